@@ -1,0 +1,1 @@
+//! The CausalMesh cache node.

@@ -1,0 +1,1 @@
+//! Tests of CausalMesh as real processes and on real Kubernetes.

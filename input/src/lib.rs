@@ -1,0 +1,1 @@
+//! Text files, sizes and durations as people write them.

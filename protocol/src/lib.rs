@@ -1,0 +1,1 @@
+//! The CausalMesh protocol as a state machine without IO.
