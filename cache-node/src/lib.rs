@@ -1,1 +1,5 @@
 //! The CausalMesh cache node.
+
+mod options;
+
+pub use options::{LogFormat, Options};

@@ -1,1 +1,9 @@
-//! The durable stores behind CausalMesh.
+//! The durable stores behind CausalMesh: one trait and its backends.
+
+mod config;
+mod error;
+mod store;
+
+pub use config::{StoreConfig, connect};
+pub use error::StoreError;
+pub use store::{KeyPage, LEASE, Opened, Retention, Store, Trimmed};

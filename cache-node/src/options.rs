@@ -1,0 +1,118 @@
+//! The node's flags.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use causalmesh_input::{parse_duration, parse_size};
+use clap::builder::BoolishValueParser;
+
+/// One node of a CausalMesh cache.
+#[derive(Clone, clap::Parser)]
+#[command(name = "causalmesh-node", version)]
+pub struct Options {
+    /// This node's slot in the ring, from 0 to 63
+    #[arg(long, env = "CAUSALMESH_SLOT", value_name = "N", value_parser = clap::value_parser!(u8).range(0..64))]
+    pub slot: u8,
+
+    /// A YAML file that lists the ring's members; it is watched for changes
+    #[arg(long, env = "CAUSALMESH_RING_FILE", value_name = "FILE", required_unless_present = "cluster")]
+    pub ring_file: Option<PathBuf>,
+    /// Follow status.ring of this CausalMeshCluster in place of a file
+    #[arg(long, env = "CAUSALMESH_CLUSTER", value_name = "NAME", conflicts_with = "ring_file")]
+    #[arg(requires_all = ["namespace", "pod_uid"])]
+    pub cluster: Option<String>,
+    /// The namespace of that resource
+    #[arg(long, env = "CAUSALMESH_NAMESPACE", value_name = "NAME")]
+    pub namespace: Option<String>,
+    /// The UID of this pod; the node claims its slot once the ring lists that UID
+    #[arg(long, env = "CAUSALMESH_POD_UID", value_name = "UID")]
+    pub pod_uid: Option<String>,
+
+    /// sqlite:PATH, redis://HOST, rediss://HOST or postgres://HOST/DATABASE; keep passwords out of flags
+    #[arg(long, env = "CAUSALMESH_STORE", value_name = "URL", hide_env_values = true)]
+    #[arg(required_unless_present = "store_file")]
+    pub store: Option<String>,
+    /// A file that holds the store's URL; it is read for every new connection
+    #[arg(long, env = "CAUSALMESH_STORE_FILE", value_name = "FILE", conflicts_with = "store")]
+    pub store_file: Option<PathBuf>,
+    /// A file that holds the store's password; each line is tried in turn
+    #[arg(long, env = "CAUSALMESH_STORE_PASSWORD_FILE", value_name = "FILE")]
+    pub store_password_file: Option<PathBuf>,
+    /// PEM certificates to trust for the store, in place of the system's
+    #[arg(long, env = "CAUSALMESH_STORE_CA_FILE", value_name = "FILE")]
+    pub store_ca_file: Option<PathBuf>,
+
+    /// Where clients call the gRPC API
+    #[arg(long, env = "CAUSALMESH_GRPC_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:7400")]
+    pub grpc_listen: SocketAddr,
+    /// Where Redis clients connect
+    #[arg(long, env = "CAUSALMESH_RESP_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:7401")]
+    pub resp_listen: SocketAddr,
+    /// Where other nodes and the operator connect
+    #[arg(long, env = "CAUSALMESH_PEER_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:7402")]
+    pub peer_listen: SocketAddr,
+    /// Where /metrics, /healthz and /readyz are served
+    #[arg(long, env = "CAUSALMESH_HTTP_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:7403")]
+    pub http_listen: SocketAddr,
+
+    /// The limit on caches, old versions and queues; at least 16Mi [default: 256Mi]
+    #[arg(long, env = "CAUSALMESH_MAX_MEMORY", value_name = "SIZE", value_parser = parse_size)]
+    pub max_memory: Option<u64>,
+    /// The container's memory limit, from which --max-memory follows unless it is given
+    #[arg(long, env = "CAUSALMESH_CONTAINER_MEMORY", value_name = "SIZE", value_parser = parse_size)]
+    pub container_memory: Option<u64>,
+    /// Read a key from the store again after this long, to see writes that bypass the cache
+    #[arg(long, env = "CAUSALMESH_MAX_ENTRY_AGE", value_name = "DURATION", value_parser = parse_duration)]
+    pub max_entry_age: Option<Duration>,
+    /// After starting, load keys from the store in the background until the cache is full
+    #[arg(long, env = "CAUSALMESH_WARM_UP", value_parser = BoolishValueParser::new())]
+    pub warm_up: bool,
+    /// How long replaced versions are kept for transactions
+    #[arg(long, env = "CAUSALMESH_SNAPSHOT_RETENTION", value_name = "DURATION", value_parser = parse_duration)]
+    #[arg(default_value = "5s")]
+    pub snapshot_retention: Duration,
+    /// How long the store logs a write; a node that is further behind drops its cache
+    #[arg(long, env = "CAUSALMESH_LOG_RETENTION", value_name = "DURATION", value_parser = parse_duration)]
+    #[arg(default_value = "30s")]
+    pub log_retention: Duration,
+    /// The most that the store logs for one slot
+    #[arg(long, env = "CAUSALMESH_MAX_LOG_SIZE", value_name = "SIZE", value_parser = parse_size)]
+    #[arg(default_value = "64Mi")]
+    pub max_log_size: u64,
+    /// How long the store keeps a record of deleted and expired keys
+    #[arg(long, env = "CAUSALMESH_TOMBSTONE_GRACE", value_name = "DURATION", value_parser = parse_duration)]
+    #[arg(default_value = "60s")]
+    pub tombstone_grace: Duration,
+
+    /// A file of passwords, one a line, any of which admits a client; it is watched for changes
+    #[arg(long, env = "CAUSALMESH_PASSWORD_FILE", value_name = "FILE")]
+    pub password_file: Option<PathBuf>,
+    /// A folder with tls.crt and tls.key, for TLS on both client ports; it is watched for changes
+    #[arg(long, env = "CAUSALMESH_TLS_DIR", value_name = "DIR")]
+    pub tls_dir: Option<PathBuf>,
+    /// A folder with tls.crt, tls.key and ca.crt, for mutual TLS between nodes; it is watched for changes
+    #[arg(long, env = "CAUSALMESH_PEER_TLS_DIR", value_name = "DIR")]
+    pub peer_tls_dir: Option<PathBuf>,
+    /// Listen beyond loopback even without a password or peer certificates
+    #[arg(long, env = "CAUSALMESH_ALLOW_UNAUTHENTICATED", value_parser = BoolishValueParser::new())]
+    pub allow_unauthenticated: bool,
+    /// Let Redis clients run FLUSHDB, which deletes every key from the store
+    #[arg(long, env = "CAUSALMESH_ALLOW_FLUSH", value_parser = BoolishValueParser::new())]
+    pub allow_flush: bool,
+
+    /// The longest that the node takes to stop after SIGTERM
+    #[arg(long, env = "CAUSALMESH_DRAIN_TIMEOUT", value_name = "DURATION", value_parser = parse_duration)]
+    #[arg(default_value = "10s")]
+    pub drain_timeout: Duration,
+    /// How to write the log, which goes to standard error [default: text on a terminal, else json]
+    #[arg(long, env = "CAUSALMESH_LOG_FORMAT", value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
+    /// The least severe messages to log: error, warn, info or debug
+    #[arg(long, env = "CAUSALMESH_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    pub log_level: tracing::Level,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}

@@ -1,0 +1,51 @@
+//! Why a request fails.
+
+use crate::{Unreadable, limits::RESERVED_PREFIX};
+
+/// A write that fails with anything but [`Error::OutcomeUnknown`] did not happen and never will.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    InvalidRequest(&'static str),
+    #[error("a key has {0} bytes, over the limit of 8 KiB: use a shorter key, such as a hash of this one")]
+    KeyTooLarge(usize),
+    #[error("a value has {0} bytes, over the limit of 8 MiB: split it over several keys")]
+    ValueTooLarge(usize),
+    #[error("the request has {0} bytes of keys and values, over the limit of 32 MiB: split it")]
+    RequestTooLarge(usize),
+    #[error("the reply would be over the limit of 32 MiB: read fewer keys at once")]
+    ReplyTooLarge,
+    #[error("the request has {0} keys, over the limit of 10,000: split it")]
+    TooManyKeys(usize),
+    #[error("keys that start with {RESERVED_PREFIX:?} are reserved: use another key")]
+    ReservedKey,
+    #[error("the session token is damaged: pass it on unchanged, or start a new session")]
+    DamagedToken,
+    #[error("the session token has format {0}, which is newer than this node knows: upgrade the node")]
+    NewerToken(char),
+    #[error("the session token is from another store, or from before this store was restored: start a new session")]
+    ForeignToken,
+    #[error("the value is not a 64-bit decimal integer")]
+    NotAnInteger,
+    #[error("the sum would overflow a 64-bit integer")]
+    Overflow,
+    #[error(transparent)]
+    Unreadable(#[from] Unreadable),
+    #[error("a version in the transaction's snapshot is no longer retained: run the transaction again")]
+    SnapshotExpired,
+    #[error("the node is starting or stopping: try another node")]
+    NotServing,
+    #[error("the node's queues are full and the request was not run: send less at once, or give the node more memory")]
+    Overloaded,
+    #[error("the store did not answer in time and nothing was written: check the store, then try again")]
+    StoreUnavailable,
+    #[error("the deadline passed and nothing was written: try again, or allow more time")]
+    DeadlineExceeded,
+    #[error("the store did not confirm the write, which may or may not take effect: check the store")]
+    OutcomeUnknown,
+    #[error("the store refused the write's time as too far from its own: check the clocks of nodes and store, then try again")]
+    ClockSkew,
+    /// A condition of the write did not hold. Whoever made it reads again and retries.
+    #[error("the key kept changing while it was being updated, and nothing was written: try again")]
+    Conflict,
+}

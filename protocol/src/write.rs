@@ -1,0 +1,92 @@
+//! Writes, and the versions of keys that they leave.
+
+use bytes::Bytes;
+
+use crate::{Clock, Dot, Micros, Stamp};
+
+/// The new state of one key.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Mutation {
+    pub key: Bytes,
+    /// `None` is a tombstone.
+    pub value: Option<Bytes>,
+    /// From this time on the key counts as deleted. Never `Some(0)`, and `None` on a tombstone.
+    pub expires_at: Option<Micros>,
+}
+
+impl Mutation {
+    pub fn set(key: impl Into<Bytes>, value: impl Into<Bytes>) -> Self {
+        Self { key: key.into(), value: Some(value.into()), expires_at: None }
+    }
+
+    pub fn delete(key: impl Into<Bytes>) -> Self {
+        Self { key: key.into(), value: None, expires_at: None }
+    }
+
+    pub fn value_len(&self) -> usize {
+        self.value.as_ref().map_or(0, Bytes::len)
+    }
+
+    /// About the memory that it takes.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + self.key.len() + self.value_len()
+    }
+}
+
+/// Keys set or deleted together.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Write {
+    /// Its slot is the write's slot.
+    pub stamp: Stamp,
+    /// The stamp of the slot's write before this one. The chain exposes a sequence number that
+    /// was used twice, which only a store that went backwards can cause.
+    pub previous: Stamp,
+    /// This write and all that it depends on. It covers the clock of the slot's previous write.
+    pub clock: Clock,
+    /// At most one for a key. Empty if the store refused the write.
+    pub mutations: Vec<Mutation>,
+}
+
+impl Write {
+    pub fn dot(&self) -> Dot {
+        let slot = self.stamp.slot();
+        Dot { slot, seq: self.clock.get(slot) }
+    }
+
+    /// The version that `mutation`, one of this write's, gives its key.
+    pub fn version(&self, mutation: &Mutation) -> Version {
+        Version { value: mutation.value.clone(), expires_at: mutation.expires_at, stamp: self.stamp, seq: self.dot().seq }
+    }
+
+    /// About the memory that it takes.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + self.mutations.iter().map(Mutation::weight).sum::<usize>()
+    }
+}
+
+/// A key's state, with the write that it came from.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Version {
+    /// `None` if the key is deleted or was never set. An expired value is still here.
+    pub value: Option<Bytes>,
+    pub expires_at: Option<Micros>,
+    pub stamp: Stamp,
+    /// The write's sequence number in the stamp's slot. Zero if the store has no record of a write
+    /// to the key; the stamp is then the store's horizon, the highest stamp that it has dropped.
+    pub seq: u64,
+}
+
+impl Version {
+    pub fn dot(&self) -> Option<Dot> {
+        (self.seq > 0).then(|| Dot { slot: self.stamp.slot(), seq: self.seq })
+    }
+
+    /// The value, unless it has expired by `time`.
+    pub fn value_at(&self, time: Micros) -> Option<&Bytes> {
+        self.value.as_ref().filter(|_| self.expires_at.is_none_or(|end| time < end))
+    }
+
+    pub fn value_len(&self) -> usize {
+        self.value.as_ref().map_or(0, Bytes::len)
+    }
+}
