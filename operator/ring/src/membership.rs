@@ -49,7 +49,9 @@ pub enum InvalidRing {
     SlotOutOfRange(u8),
     #[error("slot {0} is listed twice: give each member its own slot")]
     RepeatedSlot(u8),
-    #[error("slot {slot} has the address {address:?}: write HOST:PORT, with an IPv6 host in brackets")]
+    #[error(
+        "slot {slot} has the address {address:?}: write HOST:PORT, with an IPv6 host in brackets"
+    )]
     BadAddress { slot: u8, address: String },
 }
 
@@ -67,7 +69,8 @@ impl Ring {
         let mut listed = [false; MAX_MEMBERS];
         for member in &self.members {
             let slot = member.slot;
-            let seen = listed.get_mut(usize::from(slot)).ok_or(InvalidRing::SlotOutOfRange(slot))?;
+            let seen =
+                listed.get_mut(usize::from(slot)).ok_or(InvalidRing::SlotOutOfRange(slot))?;
             if std::mem::replace(seen, true) {
                 return Err(InvalidRing::RepeatedSlot(slot));
             }
@@ -86,5 +89,7 @@ fn is_host_and_port(address: &str) -> bool {
         !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
     };
     address.parse::<std::net::SocketAddr>().is_ok()
-        || address.split_once(':').is_some_and(|(host, port)| is_name(host) && port.parse::<u16>().is_ok())
+        || address
+            .split_once(':')
+            .is_some_and(|(host, port)| is_name(host) && port.parse::<u16>().is_ok())
 }
