@@ -12,6 +12,15 @@ pub type Slot = u8;
 /// Microseconds: a duration, or a time since the Unix epoch.
 pub type Micros = u64;
 
+/// The driver's two clocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Now {
+    /// Since the Unix epoch. It stamps writes and expires keys, and may jump either way.
+    pub wall: Micros,
+    /// Since any fixed moment. It times deadlines, retries and polls, and never goes back.
+    pub steady: Micros,
+}
+
 /// The name of a write. Sequence numbers start at 1 and have no gaps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Dot {
@@ -82,6 +91,13 @@ impl Clock {
         }
     }
 
+    /// Makes `dot` the last write of its slot, even if that removes later ones.
+    pub(crate) fn end_at(&mut self, dot: Dot) {
+        assert!(dot.seq > 0);
+        self.include(dot);
+        self.0[usize::from(dot.slot)] = dot.seq;
+    }
+
     pub fn join(&mut self, other: &Self) {
         if other.0.len() > self.0.len() {
             self.0.resize(other.0.len(), 0);
@@ -96,7 +112,8 @@ impl Clock {
     }
 
     pub fn covers(&self, other: &Self) -> bool {
-        self.0.len() >= other.0.len() && self.0.iter().zip(&other.0).all(|(mine, theirs)| mine >= theirs)
+        self.0.len() >= other.0.len()
+            && self.0.iter().zip(&other.0).all(|(mine, theirs)| mine >= theirs)
     }
 
     /// The last write of each slot that has one, by rising slot.

@@ -56,7 +56,10 @@ pub(crate) fn get_varint(input: &mut impl Buf) -> Result<u64, DecodeError> {
 /// A count of things that follow. Each takes a byte or more, which bounds what is allocated for them.
 pub(crate) fn get_count(input: &mut impl Buf) -> Result<usize, DecodeError> {
     let count = get_varint(input)?;
-    usize::try_from(count).ok().filter(|&count| count <= input.remaining()).ok_or(DecodeError::Damaged)
+    usize::try_from(count)
+        .ok()
+        .filter(|&count| count <= input.remaining())
+        .ok_or(DecodeError::Damaged)
 }
 
 fn put_bytes(out: &mut impl BufMut, bytes: &[u8]) {
@@ -90,7 +93,9 @@ impl Mutation {
     pub(crate) fn encode_all(mutations: &[Self], out: &mut impl BufMut) {
         put_varint(out, mutations.len() as u64);
         for mutation in mutations {
-            out.put_u8(mutation.value.as_ref().map_or(0, |_| 1 + u8::from(mutation.expires_at.is_some())));
+            out.put_u8(
+                mutation.value.as_ref().map_or(0, |_| 1 + u8::from(mutation.expires_at.is_some())),
+            );
             put_bytes(out, &mutation.key);
             if let Some(value) = &mutation.value {
                 put_bytes(out, value);
@@ -101,7 +106,11 @@ impl Mutation {
 
     pub(crate) fn encoded_len_of_all(mutations: &[Self]) -> usize {
         let sized = |bytes: &Bytes| varint_len(bytes.len() as u64) + bytes.len();
-        let one = |m: &Self| 1 + sized(&m.key) + m.value.as_ref().map_or(0, sized) + m.expires_at.map_or(0, varint_len);
+        let one = |m: &Self| {
+            1 + sized(&m.key)
+                + m.value.as_ref().map_or(0, sized)
+                + m.expires_at.map_or(0, varint_len)
+        };
         varint_len(mutations.len() as u64) + mutations.iter().map(one).sum::<usize>()
     }
 

@@ -7,7 +7,9 @@ use crate::{Unreadable, limits::RESERVED_PREFIX};
 pub enum Error {
     #[error("{0}")]
     InvalidRequest(&'static str),
-    #[error("a key has {0} bytes, over the limit of 8 KiB: use a shorter key, such as a hash of this one")]
+    #[error(
+        "a key has {0} bytes, over the limit of 8 KiB: use a shorter key, such as a hash of this one"
+    )]
     KeyTooLarge(usize),
     #[error("a value has {0} bytes, over the limit of 8 MiB: split it over several keys")]
     ValueTooLarge(usize),
@@ -21,9 +23,13 @@ pub enum Error {
     ReservedKey,
     #[error("the session token is damaged: pass it on unchanged, or start a new session")]
     DamagedToken,
-    #[error("the session token has format {0}, which is newer than this node knows: upgrade the node")]
+    #[error(
+        "the session token has format {0}, which is newer than this node knows: upgrade the node"
+    )]
     NewerToken(char),
-    #[error("the session token is from another store, or from before this store was restored: start a new session")]
+    #[error(
+        "the session token is from another store, or from before this store was restored: start a new session"
+    )]
     ForeignToken,
     #[error("the value is not a 64-bit decimal integer")]
     NotAnInteger,
@@ -31,19 +37,29 @@ pub enum Error {
     Overflow,
     #[error(transparent)]
     Unreadable(#[from] Unreadable),
-    #[error("a version in the transaction's snapshot is no longer retained: run the transaction again")]
+    #[error(
+        "a version in the transaction's snapshot is no longer retained: run the transaction again"
+    )]
     SnapshotExpired,
     #[error("the node is starting or stopping: try another node")]
     NotServing,
-    #[error("the node's queues are full and the request was not run: send less at once, or give the node more memory")]
+    #[error(
+        "the node's queues are full and the request was not run: send less at once, or give the node more memory"
+    )]
     Overloaded,
-    #[error("the store did not answer in time and nothing was written: check the store, then try again")]
+    #[error(
+        "the store did not answer in time and nothing was written: check the store, then try again"
+    )]
     StoreUnavailable,
     #[error("the deadline passed and nothing was written: try again, or allow more time")]
     DeadlineExceeded,
-    #[error("the store did not confirm the write, which may or may not take effect: check the store")]
+    #[error(
+        "the store did not confirm the write, which may or may not take effect: check the store"
+    )]
     OutcomeUnknown,
-    #[error("the store refused the write's time as too far from its own: check the clocks of nodes and store, then try again")]
+    #[error(
+        "the store refused the write's time as too far from its own: check the clocks of nodes and store, then try again"
+    )]
     ClockSkew,
     /// A condition of the write did not hold. Whoever made it reads again and retries.
     #[error("the key kept changing while it was being updated, and nothing was written: try again")]

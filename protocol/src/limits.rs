@@ -16,7 +16,9 @@ pub const MAX_TTL: Micros = 36_525 * 86_400 * 1_000_000;
 pub const RESERVED_PREFIX: &str = "__causalmesh:";
 
 /// Checks the keys of a request, each with the length of its value.
-pub fn check_request<'a>(entries: impl ExactSizeIterator<Item = (&'a [u8], usize)>) -> Result<(), Error> {
+pub fn check_request<'a>(
+    entries: impl ExactSizeIterator<Item = (&'a [u8], usize)>,
+) -> Result<(), Error> {
     if entries.len() > MAX_KEYS {
         return Err(Error::TooManyKeys(entries.len()));
     }

@@ -23,7 +23,10 @@ pub struct Identity {
 
 impl fmt::Debug for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Identity").field("id", &self.id).field("generation", &self.generation).finish_non_exhaustive()
+        f.debug_struct("Identity")
+            .field("id", &self.id)
+            .field("generation", &self.generation)
+            .finish_non_exhaustive()
     }
 }
 
@@ -105,9 +108,13 @@ pub fn is_stamp_acceptable(stamp: Stamp, horizon: Stamp, highest: Stamp, now: Mi
 /// Something that another program stored and the cache cannot serve.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum Unreadable {
-    #[error("the store holds something other than a string under this key: set or delete the key, or use another")]
+    #[error(
+        "the store holds something other than a string under this key: set or delete the key, or use another"
+    )]
     WrongType,
-    #[error("the store holds more than 8 MiB under this key: set or delete the key, or read it from the store")]
+    #[error(
+        "the store holds more than 8 MiB under this key: set or delete the key, or read it from the store"
+    )]
     TooLarge,
 }
 

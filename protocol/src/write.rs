@@ -27,6 +27,25 @@ impl Mutation {
         self.value.as_ref().map_or(0, Bytes::len)
     }
 
+    /// Sorts by key and keeps the last mutation of each.
+    pub(crate) fn normalize(mutations: &mut Vec<Self>) {
+        mutations.reverse();
+        mutations.sort_by(|a, b| a.key.cmp(&b.key));
+        mutations.dedup_by(|later, earlier| later.key == earlier.key);
+    }
+
+    pub(crate) fn find<'a>(sorted: &'a [Self], key: &[u8]) -> Option<&'a Self> {
+        sorted
+            .binary_search_by(|mutation| mutation.key[..].cmp(key))
+            .ok()
+            .map(|index| &sorted[index])
+    }
+
+    /// The version that this mutation gives its key, as part of the write with this stamp and number.
+    pub fn version(&self, stamp: Stamp, seq: u64) -> Version {
+        Version { value: self.value.clone(), expires_at: self.expires_at, stamp, seq }
+    }
+
     /// About the memory that it takes.
     pub fn weight(&self) -> usize {
         size_of::<Self>() + self.key.len() + self.value_len()
@@ -43,7 +62,7 @@ pub struct Write {
     pub previous: Stamp,
     /// This write and all that it depends on. It covers the clock of the slot's previous write.
     pub clock: Clock,
-    /// At most one for a key. Empty if the store refused the write.
+    /// Sorted by key, one for each. Empty if the store refused the write.
     pub mutations: Vec<Mutation>,
 }
 
@@ -55,7 +74,7 @@ impl Write {
 
     /// The version that `mutation`, one of this write's, gives its key.
     pub fn version(&self, mutation: &Mutation) -> Version {
-        Version { value: mutation.value.clone(), expires_at: mutation.expires_at, stamp: self.stamp, seq: self.dot().seq }
+        mutation.version(self.stamp, self.dot().seq)
     }
 
     /// About the memory that it takes.

@@ -1,0 +1,197 @@
+//! Answering a read from memory, or finding out what it must wait for (rules 4, 9 and 11).
+
+use std::cell::LazyCell;
+
+use super::{Node, Read, ReadMode, Session};
+use crate::{
+    Clock, Error, Micros, Mutation, Token, Version, limits::MAX_REQUEST_BYTES, rule::Rule,
+    token::key_hint,
+};
+
+/// Why a read cannot be answered now.
+pub(super) enum Obstacle {
+    /// The node does not hold this clock, which the session has seen.
+    CatchUp(Clock),
+    /// The node does not hold these of the session's own writes, whose values the token dropped.
+    OwnWrite(Clock),
+    /// The frontier does not cover this clock yet.
+    Unstable(Clock),
+    /// The keys at these indices must be read from the store.
+    Miss(Vec<usize>),
+    Failed(Error),
+}
+
+impl<T> Node<T> {
+    /// The versions that `read` sees, and the time at which it sees them. `was_filled` says that the
+    /// read has been to the store, after which any resident version is recent enough.
+    pub(super) fn look_up(
+        &mut self,
+        read: &mut Read,
+        was_filled: bool,
+    ) -> Result<(Vec<Version>, Micros), Obstacle> {
+        if let Session::Token(token) = &mut read.session {
+            self.meet(token, read.mode)?;
+        }
+        if read.mode == ReadMode::Fresh && !was_filled && !read.keys.is_empty() {
+            return Err(Obstacle::Miss((0..read.keys.len()).collect()));
+        }
+        let (mut versions, mut missing, mut bytes) =
+            (Vec::with_capacity(read.keys.len()), Vec::new(), 0);
+        for (index, key) in read.keys.iter().enumerate() {
+            match self.look_up_key(read, key, was_filled)? {
+                Some(version) => {
+                    bytes += version.value_len();
+                    versions.push(version);
+                }
+                None => missing.push(index),
+            }
+            if bytes > MAX_REQUEST_BYTES {
+                return Err(Obstacle::Failed(Error::ReplyTooLarge));
+            }
+        }
+        if !missing.is_empty() {
+            return Err(Obstacle::Miss(missing));
+        }
+        let time = self.judge_expiry(read, &versions);
+        Ok((versions, time))
+    }
+
+    pub(super) fn session_time(&self, session: &Session) -> Micros {
+        match session {
+            Session::Token(token) => token.time,
+            Session::Shared => self.shared.time,
+        }
+    }
+
+    /// Brings `token` within its size limit, and says whether its frontier stayed as it was.
+    pub(super) fn fit(&self, token: &mut Token) -> bool {
+        let fits = token.shrink(self.config.token_local_bytes);
+        if !fits && self.config.follows(Rule::Fold) {
+            token.fold();
+        } else if !fits {
+            token.local.clear();
+        }
+        fits
+    }
+
+    /// Brings the node up to the token, then the token up to the node. The token is fitted before
+    /// the keys are read, so that the token of a new snapshot names just what was read.
+    fn meet(&mut self, token: &mut Token, mode: ReadMode) -> Result<(), Obstacle> {
+        if mode == ReadMode::Settle {
+            token.fold();
+            if !self.frontier.covers(&token.frontier) {
+                return Err(Obstacle::Unstable(token.frontier.clone()));
+            }
+        }
+        loop {
+            if !self.holds(&token.frontier) && self.config.follows(Rule::HoldCheck) {
+                return Err(Obstacle::CatchUp(token.frontier.clone()));
+            }
+            self.integrate(&token.frontier);
+            if mode == ReadMode::InSnapshot {
+                return Ok(());
+            }
+            token.advance(&self.frontier, self.highest.time());
+            if self.fit(token) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// `None` is a miss.
+    fn look_up_key(
+        &mut self,
+        read: &Read,
+        key: &[u8],
+        was_filled: bool,
+    ) -> Result<Option<Version>, Obstacle> {
+        let own = if self.config.follows(Rule::Local) {
+            self.own_version(&read.session, key)?
+        } else {
+            None
+        };
+        // A key's first read is the one that brought it in, which says nothing of its popularity.
+        let resident = if was_filled {
+            self.ccache.peek(key, self.now.steady)
+        } else {
+            self.ccache.read(key, self.now.steady)
+        };
+        let Some((mut version, age)) = resident else {
+            return Ok(own.filter(|own| own.stamp > self.ccache.floor()));
+        };
+        if !was_filled && self.config.max_entry_age.is_some_and(|limit| age > limit) {
+            return Ok(None);
+        }
+        if let (Session::Token(snapshot), ReadMode::InSnapshot) = (&read.session, read.mode)
+            && !self.is_in_snapshot(snapshot, &version)
+        {
+            let retained =
+                self.ccache.old_versions(key).find(|old| self.is_in_snapshot(snapshot, old));
+            version = retained.cloned().ok_or(Obstacle::Failed(Error::SnapshotExpired))?;
+        }
+        Ok(Some(own.filter(|own| own.stamp > version.stamp).unwrap_or(version)))
+    }
+
+    /// The session's newest write to `key` among those that the frontier being read does not cover.
+    fn own_version(&self, session: &Session, key: &[u8]) -> Result<Option<Version>, Obstacle> {
+        let Session::Token(token) = session else { return Ok(self.shared.version(key).cloned()) };
+        let hint = LazyCell::new(|| key_hint(key));
+        let mut newest: Option<Version> = None;
+        for own in &token.local {
+            let version = if !own.needs_lookup(|| *hint) {
+                own.version(key)
+            } else if self.frontier.contains(own.dot) {
+                // Only in a snapshot, which then finds it among the C-cache's versions.
+                None
+            } else {
+                let write = self
+                    .icache
+                    .get(own.dot)
+                    .ok_or_else(|| Obstacle::OwnWrite(Clock::from_iter([own.dot])))?;
+                Mutation::find(&write.mutations, key).map(|mutation| write.version(mutation))
+            };
+            newest = newest.into_iter().chain(version).max_by_key(|version| version.stamp);
+        }
+        Ok(newest)
+    }
+
+    fn is_in_snapshot(&self, snapshot: &Token, version: &Version) -> bool {
+        let is_within = match version.dot() {
+            Some(dot) => {
+                snapshot.frontier.contains(dot) || snapshot.local.iter().any(|own| own.dot == dot)
+            }
+            // It may stand for any delete or expiry that the store has dropped.
+            None => {
+                snapshot.frontier.covers(self.fills.trimmed())
+                    && version.stamp.time() <= snapshot.time
+            }
+        };
+        is_within || !self.config.follows(Rule::Snapshot)
+    }
+
+    /// Picks the read's time, and makes the session remember each expiry that it has now seen pass.
+    fn judge_expiry(&mut self, read: &mut Read, versions: &[Version]) -> Micros {
+        let session_time = self.session_time(&read.session);
+        if read.mode == ReadMode::InSnapshot {
+            return session_time;
+        }
+        let mut time = self.now.wall.max(self.highest.time());
+        if self.config.follows(Rule::ExpiryTime) {
+            time = time.max(session_time);
+        }
+        let passed = versions
+            .iter()
+            .filter_map(|version| version.expires_at)
+            .filter(|&end| end <= time)
+            .max();
+        let seen = if read.mode == ReadMode::BeginSnapshot { time } else { passed.unwrap_or(0) }
+            .max(session_time);
+        if let Session::Token(token) = &mut read.session {
+            token.time = seen;
+        }
+        if read.session == Session::Shared || read.mode == ReadMode::Settle {
+            self.shared.time = self.shared.time.max(seen);
+        }
+        time
+    }
+}

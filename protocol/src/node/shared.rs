@@ -1,0 +1,61 @@
+//! The session that a node keeps for clients that carry no token.
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+
+use super::Node;
+use crate::{Clock, Config, Micros, Token, Version, Write};
+
+/// Its frontier is the node's own. It never leaves the node, so it is never sealed or folded.
+#[derive(Clone, Debug)]
+pub(super) struct SharedSession {
+    /// For each key, the session's last write, until that is integrated.
+    local: HashMap<Bytes, Version, ahash::RandomState>,
+    written: Clock,
+    /// As in a token.
+    pub time: Micros,
+}
+
+impl SharedSession {
+    pub fn new(config: &Config) -> Self {
+        Self { local: HashMap::with_hasher(config.hasher()), written: Clock::default(), time: 0 }
+    }
+
+    pub fn version(&self, key: &[u8]) -> Option<&Version> {
+        self.local.get(key)
+    }
+
+    pub fn record(&mut self, write: &Write, frontier: &Clock) {
+        self.written.join(&write.clock);
+        self.time = self.time.max(write.stamp.time());
+        if !frontier.contains(write.dot()) {
+            self.local.extend(
+                write
+                    .mutations
+                    .iter()
+                    .map(|mutation| (mutation.key.clone(), write.version(mutation))),
+            );
+        }
+    }
+
+    pub fn forget(&mut self, key: &[u8], integrated: &Version) {
+        if self.local.get(key).is_some_and(|own| own.seq <= integrated.seq) {
+            self.local.remove(key);
+        }
+    }
+
+    pub fn forget_within(&mut self, frontier: &Clock) {
+        self.local.retain(|_, own| own.dot().is_some_and(|dot| !frontier.contains(dot)));
+    }
+}
+
+impl<T> Node<T> {
+    /// The shared session as a token. Its frontier includes writes that may not be stable yet, so
+    /// pass it through a read in [`ReadMode::Settle`](super::ReadMode::Settle) before handing it out.
+    pub fn shared_token(&self) -> Token {
+        let mut token = Token::default();
+        token.advance(&self.shared.written, self.shared.time);
+        token.advance(&self.frontier, self.highest.time());
+        token
+    }
+}

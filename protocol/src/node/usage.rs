@@ -1,0 +1,85 @@
+//! What a node reports about itself.
+
+use super::Node;
+use crate::Micros;
+
+/// Counts since they were last taken.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Keys answered from memory.
+    pub hits: u64,
+    /// Keys for which a read waited for the store.
+    pub misses: u64,
+    /// Reads that waited for the store's value of a key.
+    pub miss_waits: u64,
+    /// Reads that waited because the node did not hold all that their session had seen.
+    pub catch_up_waits: u64,
+    /// Reads that waited for one of their session's own writes, whose value the token had dropped.
+    pub own_write_waits: u64,
+    pub evictions: u64,
+    /// Times that the node dropped its caches, its start aside.
+    pub cold_starts: u64,
+    pub snapshot_aborts: u64,
+    /// Messages dropped from the queue of a link that did not keep up.
+    pub dropped_messages: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub ccache_entries: usize,
+    pub ccache_bytes: usize,
+    pub icache_entries: usize,
+    pub icache_bytes: usize,
+    pub history_entries: usize,
+    pub history_bytes: usize,
+    /// Waiting requests, and messages for peers.
+    pub queue_bytes: usize,
+    pub total_bytes: usize,
+    /// How long the oldest write in the I-cache has been there.
+    pub lag: Micros,
+    /// Requests that have no reply yet.
+    pub has_open_requests: bool,
+    /// Writes made at this node that it does not show to everybody yet.
+    pub has_unstable_writes: bool,
+}
+
+impl<T> Node<T> {
+    pub fn take_counters(&mut self) -> Counters {
+        std::mem::take(&mut self.counters)
+    }
+
+    /// The longest time from acknowledgement to integration, among this node's writes that were
+    /// integrated since the last call.
+    pub fn take_visibility_lag(&mut self) -> Option<Micros> {
+        self.visibility_lag.take()
+    }
+
+    pub fn usage(&self) -> Usage {
+        let (ccache_entries, ccache_bytes) = self.ccache.size();
+        let (history_entries, history_bytes) = self.ccache.history_size();
+        Usage {
+            ccache_entries,
+            ccache_bytes,
+            icache_entries: self.icache.len(),
+            icache_bytes: self.icache.bytes(),
+            history_entries,
+            history_bytes,
+            queue_bytes: self.queue_bytes(),
+            total_bytes: self.usage_bytes(),
+            lag: self.icache.oldest().map_or(0, |since| self.now.steady.saturating_sub(since)),
+            has_open_requests: self.reads.bytes() + self.appends.bytes() > 0,
+            has_unstable_writes: self.has_unstable_writes(),
+        }
+    }
+
+    pub(super) fn usage_bytes(&self) -> usize {
+        self.ccache.size().1
+            + self.ccache.history_size().1
+            + self.icache.bytes()
+            + self.queue_bytes()
+    }
+
+    fn queue_bytes(&self) -> usize {
+        self.links.bytes() + self.appends.bytes() + self.reads.bytes() + self.fills.bytes()
+    }
+}

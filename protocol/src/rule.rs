@@ -1,0 +1,38 @@
+//! Switches with which tests break one rule at a time, to see a checker object.
+
+/// A part of the protocol that a test can switch off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rule {
+    /// 1: a write's clock includes its session's clocks.
+    Dependencies,
+    /// 1: a write's stamp is above its session's time.
+    StampOrder,
+    /// 2: a write is stable only after the second round.
+    SecondRound,
+    /// 3: the highest stamp wins a key, not the last to arrive.
+    LastWriterWins,
+    /// 4: a read waits until the node holds its token's frontier.
+    HoldCheck,
+    /// 4: a read sees its session's own writes.
+    Local,
+    /// 5: a miss waits until the frontier covers the dots that it found.
+    CoverFill,
+    /// 5: writes that are integrated during a miss are kept.
+    Pin,
+    /// 6: a write to a key that is not resident is admitted only above the floor.
+    Floor,
+    /// 7: nodes poll the store's heads and integrate them.
+    Poll,
+    /// 7: a node that is behind the trimmed log starts cold.
+    ColdStart,
+    /// 9: a transaction reads only versions within its snapshot.
+    Snapshot,
+    /// 10: own writes that no longer fit the token are joined into its frontier.
+    Fold,
+    /// 11: expiry is judged against the session's time too.
+    ExpiryTime,
+    /// 11: a miss that finds no dot waits until the frontier covers the trimmed writes.
+    CoverTrimmed,
+    /// 13: a node notices a store that went backwards.
+    Regression,
+}
