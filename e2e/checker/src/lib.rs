@@ -1,1 +1,34 @@
-//! Judges a history of what clients saw.
+//! Judges a history of what clients saw against causal+ consistency.
+//!
+//! The checker knows nothing of nodes, clocks or tokens. Every value is written once, so a read
+//! names the write that it saw. An operation's *causal past* is what its session did before it,
+//! the writes that were read on the way, and their pasts. A history is good if one order of all
+//! writes extends the causal order, and each read returns the last write to its key, in that
+//! order, within its past. Nothing is asked of real time, except that a write is sent before it
+//! is read.
+//!
+//! An absent key names no write. It is accepted if any delete could explain it, and counts as a
+//! read of that delete if only one could. So the checker can miss a fault, but never invents one.
+//!
+//! ```
+//! use causalmesh_checker::{History, Rule, Session};
+//!
+//! let (mut history, mut alice) = (History::default(), Session::default());
+//! let write = history.send(&alice, "node 0", [("greeting", Some("hello"))]);
+//! history.acknowledge(write, &mut alice);
+//! history.read(&mut alice, "node 1", [("greeting", None::<&str>)]);
+//!
+//! let found = history.check().unwrap_err();
+//! assert_eq!(found.explained[0].rule, Rule::ReadYourWrites);
+//! ```
+
+mod arbitration;
+mod causality;
+mod check;
+mod history;
+mod transaction;
+mod violation;
+
+pub use history::{History, SentWrite, Session};
+pub use transaction::Transaction;
+pub use violation::{Rule, Violation, Violations};
