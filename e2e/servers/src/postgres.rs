@@ -1,0 +1,165 @@
+//! A real PostgreSQL server.
+
+use std::{
+    fs::{self, Permissions},
+    net::SocketAddr,
+    os::unix::{
+        fs::{MetadataExt, PermissionsExt, chown},
+        process::CommandExt,
+    },
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use nix::sys::signal::Signal;
+
+use crate::{
+    Certificate, Port,
+    daemon::{Daemon, output_of, percent_encoded},
+};
+
+/// The user and group that the server runs as in place of root, which it refuses.
+const NOBODY: u32 = 65_534;
+
+/// By default, a durable server that asks for no password.
+#[derive(Clone, Default)]
+pub struct PostgresOptions {
+    pub password: Option<String>,
+    /// Serve TLS only, with this certificate.
+    pub tls: Option<Certificate>,
+    /// More settings, each as `name=value`.
+    pub config: Vec<String>,
+}
+
+/// Has the superuser and database `postgres`. Ended when dropped.
+pub struct Postgres {
+    daemon: Daemon,
+    port: Port,
+    password: Option<String>,
+}
+
+impl Postgres {
+    pub async fn start(options: PostgresOptions) -> Self {
+        let folder = tempfile::tempdir().expect("a temporary folder");
+        let path = folder.path();
+        let is_root = path.metadata().expect("the folder's owner").uid() == 0;
+        let hand_over = |path: &Path, mode: u32| {
+            fs::set_permissions(path, Permissions::from_mode(mode)).expect("setting permissions");
+            if is_root {
+                chown(path, Some(NOBODY), Some(NOBODY)).expect("changing the owner");
+            }
+        };
+        let unprivileged = |name: &str| {
+            let mut command = Command::new(program(name));
+            command.current_dir(path).env("LC_ALL", "C").args(["-D", "data"]);
+            if is_root {
+                command.uid(NOBODY).gid(NOBODY);
+            }
+            command
+        };
+        hand_over(path, 0o700);
+        let mut initdb = unprivileged("initdb");
+        initdb.args(["--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-sync"]);
+        output_of(initdb).await;
+
+        let transport = if options.tls.is_some() { "hostssl" } else { "host" };
+        let method = if options.password.is_some() { "scram-sha-256" } else { "trust" };
+        let access = format!("local all all trust\n{transport} all all 127.0.0.0/8 {method}\n");
+        fs::write(path.join("data/pg_hba.conf"), access).expect("writing pg_hba.conf");
+
+        let port = Port::reserve();
+        let mut server = unprivileged("postgres");
+        server.args(["-h", "127.0.0.1", "-p", &port.number().to_string(), "-k"]).arg(path);
+        // Unlike the default kind, this shared memory goes with the folder after a `kill -9`.
+        server.args(["-c", "dynamic_shared_memory_type=mmap"]);
+        if let Some(certificate) = &options.tls {
+            certificate.write_to(path);
+            hand_over(&path.join("tls.crt"), 0o600);
+            hand_over(&path.join("tls.key"), 0o600);
+            server.args([
+                "-c",
+                "ssl=on",
+                "-c",
+                "ssl_cert_file=../tls.crt",
+                "-c",
+                "ssl_key_file=../tls.key",
+            ]);
+        }
+        server.args(options.config.iter().flat_map(|setting| ["-c", setting]));
+        let daemon =
+            Daemon::launch(server, "ready to accept connections", Signal::SIGQUIT, folder).await;
+        let postgres = Self { daemon, port, password: options.password };
+        if let Some(password) = &postgres.password {
+            postgres
+                .sql(&format!("ALTER ROLE postgres PASSWORD '{}'", password.replace('\'', "''")))
+                .await;
+        }
+        postgres
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.port.address()
+    }
+
+    /// The store URL, with the password.
+    pub fn url(&self) -> String {
+        self.url_via(self.address())
+    }
+
+    /// The store URL for going through a proxy.
+    pub fn url_via(&self, address: SocketAddr) -> String {
+        let password =
+            self.password.as_deref().map(|password| format!(":{}", percent_encoded(password)));
+        format!("postgres://postgres{}@{address}/postgres", password.unwrap_or_default())
+    }
+
+    /// Runs SQL and returns its rows, one a line, with `|` between columns. An error panics.
+    pub async fn sql(&self, sql: &str) -> String {
+        self.client("psql", &["-XAtq", "-v", "ON_ERROR_STOP=1", "-c", sql]).await
+    }
+
+    /// Runs a client program such as `pg_dump` against the server, and returns what it prints.
+    pub async fn client(&self, name: &str, arguments: &[&str]) -> String {
+        let mut command = Command::new(program(name));
+        command.args([
+            "-U",
+            "postgres",
+            "-d",
+            "postgres",
+            "-p",
+            &self.port.number().to_string(),
+            "-h",
+        ]);
+        command.arg(self.daemon.folder()).args(arguments);
+        output_of(command).await
+    }
+
+    /// `kill -9` of all the server's processes.
+    pub async fn kill(&mut self) {
+        self.daemon.kill().await;
+    }
+
+    /// Kills the server if it runs, and starts it on the same port and data.
+    pub async fn restart(&mut self) {
+        self.daemon.restart().await;
+    }
+
+    pub fn pause(&self) {
+        self.daemon.signal(Signal::SIGSTOP);
+    }
+
+    pub fn resume(&self) {
+        self.daemon.signal(Signal::SIGCONT);
+    }
+}
+
+/// Debian keeps the server's programs off the `PATH`, in a folder for each version.
+fn program(name: &str) -> PathBuf {
+    let versions = fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
+    let newest = versions.filter(|version| version.join("bin/postgres").exists()).max();
+    newest.map_or_else(|| name.into(), |version| version.join("bin").join(name))
+}

@@ -1,0 +1,116 @@
+//! A real `redis-server`.
+
+use std::{fs, net::SocketAddr, path::Path, process::Command};
+
+use nix::sys::signal::Signal;
+
+use crate::{
+    Certificate, Port,
+    daemon::{Daemon, output_of, percent_encoded},
+};
+
+/// By default, a Redis that keeps nothing on disk.
+#[derive(Clone, Default)]
+pub struct RedisOptions {
+    pub password: Option<String>,
+    /// Serve TLS only, with this certificate.
+    pub tls: Option<Certificate>,
+    /// More lines of `redis.conf`.
+    pub config: Vec<String>,
+}
+
+impl RedisOptions {
+    /// As the operator runs Redis: a confirmed write outlives a crash.
+    pub fn durable() -> Self {
+        Self::with_config(&["appendonly yes", "appendfsync always", "maxmemory-policy noeviction"])
+    }
+
+    pub fn with_config(lines: &[&str]) -> Self {
+        Self { config: lines.iter().map(ToString::to_string).collect(), ..Self::default() }
+    }
+}
+
+/// Killed when dropped.
+pub struct Redis {
+    daemon: Daemon,
+    port: Port,
+    options: RedisOptions,
+}
+
+impl Redis {
+    pub async fn start(options: RedisOptions) -> Self {
+        let folder = tempfile::tempdir().expect("a temporary folder");
+        let port = Port::reserve();
+        let mut config: Vec<String> =
+            ["bind 127.0.0.1", "save \"\"", "unixsocket admin.sock"].map(String::from).into();
+        if let Some(certificate) = &options.tls {
+            certificate.write_to(folder.path());
+            config.push(format!("tls-port {}", port.number()));
+            config.extend(
+                ["port 0", "tls-cert-file tls.crt", "tls-key-file tls.key", "tls-auth-clients no"]
+                    .map(String::from),
+            );
+        } else {
+            config.push(format!("port {}", port.number()));
+        }
+        config.extend(options.password.iter().map(|password| format!("requirepass {password:?}")));
+        config.extend(options.config.iter().cloned());
+        fs::write(folder.path().join("redis.conf"), config.join("\n")).expect("writing redis.conf");
+        let mut command = Command::new("redis-server");
+        command.arg("./redis.conf");
+        let daemon =
+            Daemon::launch(command, "Ready to accept connections", Signal::SIGKILL, folder).await;
+        Self { daemon, port, options }
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.port.address()
+    }
+
+    /// The store URL, with the password.
+    pub fn url(&self) -> String {
+        self.url_via(self.address())
+    }
+
+    /// The store URL for going through a proxy.
+    pub fn url_via(&self, address: SocketAddr) -> String {
+        let scheme = if self.options.tls.is_some() { "rediss" } else { "redis" };
+        let login = self
+            .options
+            .password
+            .as_deref()
+            .map(|password| format!(":{}@", percent_encoded(password)));
+        format!("{scheme}://{}{address}", login.unwrap_or_default())
+    }
+
+    /// Where the server keeps its data.
+    pub fn folder(&self) -> &Path {
+        self.daemon.folder()
+    }
+
+    /// Runs `redis-cli` and returns what it prints. An error reply panics.
+    pub async fn cli(&self, arguments: &[&str]) -> String {
+        let mut command = Command::new("redis-cli");
+        command.args(["-e", "-s"]).arg(self.folder().join("admin.sock")).args(arguments);
+        command.envs(self.options.password.iter().map(|password| ("REDISCLI_AUTH", password)));
+        output_of(command).await
+    }
+
+    /// `kill -9`.
+    pub async fn kill(&mut self) {
+        self.daemon.kill().await;
+    }
+
+    /// Kills the server if it runs, and starts it on the same port and data.
+    pub async fn restart(&mut self) {
+        self.daemon.restart().await;
+    }
+
+    pub fn pause(&self) {
+        self.daemon.signal(Signal::SIGSTOP);
+    }
+
+    pub fn resume(&self) {
+        self.daemon.signal(Signal::SIGCONT);
+    }
+}
