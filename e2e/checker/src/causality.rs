@@ -127,10 +127,14 @@ impl<'a> Causality<'a> {
         self.is_within(write, &self.pasts[operation])
     }
 
-    /// All writes that precede any of `operations`.
-    pub fn past_of(&self, operations: &[OpId]) -> Past {
+    /// All writes that precede any of `writes`, which are in the history's order.
+    pub fn past_of(&self, writes: &[OpId]) -> Past {
         let mut past = Past::default();
-        operations.iter().for_each(|&operation| past.join(&self.pasts[operation]));
+        for &write in writes.iter().rev() {
+            if !self.is_within(write, &past) {
+                past.join(&self.pasts[write]);
+            }
+        }
         past
     }
 

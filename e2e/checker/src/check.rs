@@ -170,10 +170,11 @@ impl<'a> Checker<'a> {
     }
 
     fn explain_absence(&self, read: OpId, key: &str) -> Absence {
-        let rivals = self.rivals(read, key);
+        let mut rivals = self.rivals(read, key);
+        rivals.sort_unstable();
         let overwritten = self.causality.past_of(&rivals);
         let may_win = |write: &&OpId| !self.causality.is_within(**write, &overwritten);
-        let Some(&newest) = rivals.iter().find(may_win) else { return Absence::Ambiguous };
+        let Some(&newest) = rivals.iter().rfind(may_win) else { return Absence::Ambiguous };
         let mut deletes = self.keys[key].deletes.iter().rev().filter(may_win);
         match (deletes.next(), deletes.next()) {
             (None, _) => Absence::Impossible(newest),
