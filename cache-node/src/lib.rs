@@ -1,5 +1,19 @@
-//! The CausalMesh cache node.
+//! The CausalMesh cache node: it drives the protocol's state machine with a store, peers and clients.
 
+mod credentials;
+mod drain;
+mod engine;
+mod error;
+mod grpc;
+mod http;
+mod listener;
+mod membership;
+mod metrics;
 mod options;
+mod peer;
+mod process;
+mod server;
+mod watched;
 
 pub use options::{LogFormat, Options};
+pub use process::main;

@@ -14,7 +14,12 @@ pub struct Options {
     pub slot: u8,
 
     /// A YAML file that lists the ring's members; it is watched for changes
-    #[arg(long, env = "CAUSALMESH_RING_FILE", value_name = "FILE", required_unless_present = "cluster")]
+    #[arg(
+        long,
+        env = "CAUSALMESH_RING_FILE",
+        value_name = "FILE",
+        required_unless_present = "cluster"
+    )]
     pub ring_file: Option<PathBuf>,
     /// Follow status.ring of this CausalMeshCluster in place of a file
     #[arg(long, env = "CAUSALMESH_CLUSTER", value_name = "NAME", conflicts_with = "ring_file")]
@@ -42,16 +47,36 @@ pub struct Options {
     pub store_ca_file: Option<PathBuf>,
 
     /// Where clients call the gRPC API
-    #[arg(long, env = "CAUSALMESH_GRPC_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:7400")]
+    #[arg(
+        long,
+        env = "CAUSALMESH_GRPC_LISTEN",
+        value_name = "IP:PORT",
+        default_value = "127.0.0.1:7400"
+    )]
     pub grpc_listen: SocketAddr,
     /// Where Redis clients connect
-    #[arg(long, env = "CAUSALMESH_RESP_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:7401")]
+    #[arg(
+        long,
+        env = "CAUSALMESH_RESP_LISTEN",
+        value_name = "IP:PORT",
+        default_value = "127.0.0.1:7401"
+    )]
     pub resp_listen: SocketAddr,
     /// Where other nodes and the operator connect
-    #[arg(long, env = "CAUSALMESH_PEER_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:7402")]
+    #[arg(
+        long,
+        env = "CAUSALMESH_PEER_LISTEN",
+        value_name = "IP:PORT",
+        default_value = "127.0.0.1:7402"
+    )]
     pub peer_listen: SocketAddr,
     /// Where /metrics, /healthz and /readyz are served
-    #[arg(long, env = "CAUSALMESH_HTTP_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:7403")]
+    #[arg(
+        long,
+        env = "CAUSALMESH_HTTP_LISTEN",
+        value_name = "IP:PORT",
+        default_value = "127.0.0.1:7403"
+    )]
     pub http_listen: SocketAddr,
 
     /// The limit on caches, old versions and queues; at least 16Mi [default: 256Mi]
@@ -115,4 +140,67 @@ pub struct Options {
 pub enum LogFormat {
     Text,
     Json,
+}
+
+const DEFAULT_MAX_MEMORY: u64 = 256 << 20;
+const MIN_MAX_MEMORY: u64 = 16 << 20;
+/// The program and its network buffers take up to this much, plus a quarter of `--max-memory`.
+const UNCOUNTED_MEMORY: u64 = 32 << 20;
+/// Shorter, and nodes would drop their caches between two polls, or the store refuse slow writes.
+const MIN_STORE_RETENTION: Duration = Duration::from_secs(1);
+/// Keeps all sums of times in range.
+const MAX_DURATION: Duration = Duration::from_secs(365 * 86_400);
+
+impl Options {
+    pub(crate) fn memory_limit(&self) -> u64 {
+        let from_container =
+            self.container_memory.map(|limit| limit.saturating_sub(UNCOUNTED_MEMORY) / 4 * 3);
+        self.max_memory.or(from_container).unwrap_or(DEFAULT_MAX_MEMORY)
+    }
+
+    /// Checks what the parser cannot.
+    pub(crate) fn validate(&self) -> Result<(), String> {
+        if self.memory_limit() < MIN_MAX_MEMORY {
+            return Err(match self.max_memory {
+                Some(bytes) => format!("--max-memory is {bytes} bytes: give at least 16Mi"),
+                None => {
+                    "the container's memory limit leaves no room for a cache: give it at least 64Mi"
+                        .into()
+                }
+            });
+        }
+        for (flag, duration, least) in [
+            ("--log-retention", self.log_retention, MIN_STORE_RETENTION),
+            ("--tombstone-grace", self.tombstone_grace, MIN_STORE_RETENTION),
+            ("--snapshot-retention", self.snapshot_retention, Duration::ZERO),
+            ("--drain-timeout", self.drain_timeout, Duration::ZERO),
+            (
+                "--max-entry-age",
+                self.max_entry_age.unwrap_or(MAX_DURATION),
+                Duration::from_millis(100),
+            ),
+        ] {
+            if !(least..=MAX_DURATION).contains(&duration) {
+                return Err(format!(
+                    "{flag} is {duration:?}: give at least {least:?} and at most 365 days"
+                ));
+            }
+        }
+        for (flag, address, guard, is_guarded) in [
+            ("--grpc-listen", self.grpc_listen, "--password-file", self.password_file.is_some()),
+            ("--resp-listen", self.resp_listen, "--password-file", self.password_file.is_some()),
+            ("--peer-listen", self.peer_listen, "--peer-tls-dir", self.peer_tls_dir.is_some()),
+        ] {
+            if !address.ip().to_canonical().is_loopback()
+                && !is_guarded
+                && !self.allow_unauthenticated
+            {
+                return Err(format!(
+                    "{flag} {address} is open to other machines without authentication: \
+                     give {guard}, listen on loopback, or pass --allow-unauthenticated if this is meant"
+                ));
+            }
+        }
+        Ok(())
+    }
 }

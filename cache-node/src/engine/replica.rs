@@ -1,0 +1,174 @@
+//! The state machine behind a lock, for one claim of the slot under one identity of the store.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use causalmesh_protocol::{
+    Claim, Condition, Config, Error, Heads, Identity, Message, Micros, Mutation, Node, Now, Read,
+    ReadMode, Sealer, Session, StoreId, TICK_INTERVAL, Usage, WriteRequest,
+};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+
+use super::{
+    Engine, Pending,
+    pending::{Caller, Outbox},
+    update::Updates,
+};
+use crate::Options;
+
+pub(super) type Machine = Node<Caller>;
+
+/// Only the machine's own work is done under the lock. Decoding, tokens and IO run on all cores.
+pub(crate) struct Replica {
+    pub(super) engine: Arc<Engine>,
+    pub store_id: StoreId,
+    pub(super) claim: Claim,
+    machine: Mutex<Machine>,
+    sealer: Sealer,
+    outbox: Outbox,
+    pub(super) updates: Updates,
+    /// The machine has something for the store, or has halted.
+    pub(super) store_waker: Notify,
+}
+
+impl Replica {
+    pub(super) fn new(
+        engine: Arc<Engine>,
+        options: &Options,
+        identity: &Identity,
+        claim: Claim,
+        heads: &Heads,
+    ) -> Self {
+        let max_memory = usize::try_from(options.memory_limit()).unwrap_or(usize::MAX);
+        let mut config = Config::new(max_memory, rand::random());
+        config.snapshot_retention = micros(options.snapshot_retention);
+        config.max_entry_age = options.max_entry_age.map(micros);
+        Self {
+            store_id: identity.id,
+            claim,
+            machine: Mutex::new(Node::new(config, claim.slot, heads, engine.clocks.now())),
+            sealer: Sealer::new(identity, rand::random()),
+            outbox: Outbox::new(max_memory / 8),
+            updates: Updates::new(max_memory / 16),
+            store_waker: Notify::new(),
+            engine,
+        }
+    }
+
+    pub fn now(&self) -> Now {
+        self.engine.clocks.now()
+    }
+
+    /// A little early, so that the named error reaches the caller before its own timer fires.
+    pub fn deadline(now: Now, timeout: Duration) -> Micros {
+        let timeout = micros(timeout);
+        now.steady + timeout.saturating_sub(2 * TICK_INTERVAL).max(timeout / 2)
+    }
+
+    pub fn open(&self, tokens: &[impl AsRef<[u8]>]) -> Result<Session, Error> {
+        self.sealer.open_all(tokens).map(Session::Token)
+    }
+
+    /// The shared session has no text: it never leaves the node.
+    pub fn seal(&self, session: &Session) -> String {
+        match session {
+            Session::Token(token) => self.sealer.seal(token),
+            Session::Shared => String::new(),
+        }
+    }
+
+    /// The time from which a time to live counts.
+    pub fn time_of(session: &Session, now: Now) -> Micros {
+        match session {
+            Session::Token(token) => now.wall.max(token.time()),
+            Session::Shared => now.wall,
+        }
+    }
+
+    pub fn read(
+        &self,
+        session: Session,
+        keys: Vec<Bytes>,
+        mode: ReadMode,
+        deadline: Micros,
+    ) -> Pending {
+        let mut waiting = None;
+        let caller = || {
+            let (caller, receiver) = oneshot::channel();
+            waiting = Some(receiver);
+            caller
+        };
+        let reply = self.drive(|machine, now| {
+            machine.handle_read(now, Read { session, keys, mode, deadline }, caller)
+        });
+        waiting.map_or(Pending::Ready(reply), Pending::Waiting)
+    }
+
+    /// Writes take effect in the order of these calls.
+    pub fn write(&self, session: Session, mutations: Vec<Mutation>, deadline: Micros) -> Pending {
+        self.write_if(session, mutations, Vec::new(), deadline)
+    }
+
+    pub(super) fn write_if(
+        &self,
+        session: Session,
+        mutations: Vec<Mutation>,
+        conditions: Vec<Condition>,
+        deadline: Micros,
+    ) -> Pending {
+        let (caller, receiver) = oneshot::channel();
+        let request = WriteRequest { session, mutations, conditions, deadline };
+        self.drive(|machine, now| machine.handle_write(now, request, caller));
+        Pending::Waiting(receiver)
+    }
+
+    pub fn receive_frame(&self, messages: Vec<Message>) {
+        self.drive(|machine, now| machine.handle_frame(now, messages));
+    }
+
+    pub fn take_frame(&self, peer: u8) -> Option<Vec<Message>> {
+        self.machine.lock().poll_frame(peer)
+    }
+
+    pub(super) fn stop(&self) {
+        self.drive(|machine, _| machine.stop());
+        self.report();
+    }
+
+    /// Moves the machine's counts into the metrics.
+    pub(super) fn report(&self) -> Usage {
+        let mut machine = self.machine.lock();
+        let usage = machine.usage();
+        self.engine.metrics.note_machine(machine.take_counters(), usage);
+        usage
+    }
+
+    /// Gives the machine an input, and passes on what comes of it.
+    pub(super) fn drive<R>(&self, input: impl FnOnce(&mut Machine, Now) -> R) -> R {
+        let mut machine = self.machine.lock();
+        // Read under the lock, so that the machine never sees the steady clock go back.
+        let result = input(&mut machine, self.now());
+        let replies: Vec<_> = std::iter::from_fn(|| machine.poll_reply()).collect();
+        let (mut links, lag) = (machine.pending_links(), machine.take_visibility_lag());
+        let wakes_store = machine.has_store_request() || machine.store_went_backwards();
+        drop(machine);
+
+        replies.into_iter().for_each(|(caller, reply)| self.outbox.deliver(caller, reply));
+        if wakes_store {
+            self.store_waker.notify_one();
+        }
+        while links != 0 {
+            self.engine.link_waker(links.trailing_zeros() as u8).notify_one();
+            links &= links - 1;
+        }
+        if let Some(lag) = lag {
+            self.engine.metrics.visibility_lag.observe(Duration::from_micros(lag).as_secs_f64());
+        }
+        result
+    }
+}
+
+fn micros(duration: Duration) -> Micros {
+    duration.as_micros() as Micros
+}

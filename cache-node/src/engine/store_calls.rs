@@ -1,0 +1,166 @@
+//! Carries a replica's requests to the store, and the answers back.
+
+use std::time::Duration;
+
+use causalmesh_protocol::{Now, StoreRequest, TICK_INTERVAL};
+use causalmesh_ring::Ring;
+use causalmesh_store::{Retention, StoreError};
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use tokio::time::{MissedTickBehavior, interval, sleep};
+
+use super::{Engine, Replica, replica::Machine};
+use crate::{metrics::StoreCall, watched::Watched};
+
+const TRIM_INTERVAL: Duration = Duration::from_secs(1);
+/// Between two steps of a long clean-up, so that it never has the store to itself.
+const TRIM_PAUSE: Duration = Duration::from_millis(10);
+
+/// Why a replica cannot go on.
+pub(super) enum End {
+    Store(StoreError),
+    OtherCluster,
+}
+
+impl Engine {
+    pub(super) fn compare_clocks(&self, asked: Now, store_time: u64) {
+        let Some(correction) = self.clocks.compare(asked, store_time) else { return };
+        if correction != 0.0 && self.metrics.clock_correction.get() == 0.0 {
+            tracing::warn!(
+                seconds = correction,
+                "following the store's clock, which is far from this machine's: fix one"
+            );
+        }
+        self.metrics.clock_correction.set(correction);
+    }
+}
+
+impl Replica {
+    /// Runs the machine's clock, ring and store calls.
+    pub(super) async fn run(&self, cluster: &str, mut ring: Watched<Ring>) -> End {
+        let mut calls = FuturesUnordered::new();
+        let mut ticks = interval(Duration::from_micros(TICK_INTERVAL));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let housekeeping = async {
+            loop {
+                tokio::select! {
+                    _ = ticks.tick() => self.drive(Machine::handle_tick),
+                    Ok(()) = ring.changed() => {
+                        let ring = ring.borrow_and_update().clone();
+                        if ring.cluster_id != cluster {
+                            return End::OtherCluster;
+                        }
+                        self.follow(&ring);
+                    }
+                }
+            }
+        };
+        let traffic = async {
+            loop {
+                let (requests, went_backwards) = self.drive(|machine, now| {
+                    let requests: Vec<_> =
+                        std::iter::from_fn(|| machine.poll_store_request(now)).collect();
+                    (requests, machine.store_went_backwards())
+                });
+                if went_backwards {
+                    return End::Store(StoreError::WentBackwards);
+                }
+                calls.extend(requests.into_iter().map(|request| self.call(cluster, request)));
+                tokio::select! {
+                    () = self.store_waker.notified() => {}
+                    Some(answered) = calls.next() => if let Err(error) = answered {
+                        return End::Store(error);
+                    },
+                }
+            }
+        };
+        tokio::select! {
+            end = housekeeping => end,
+            end = traffic => end,
+        }
+    }
+
+    pub(super) fn follow(&self, ring: &Ring) {
+        self.drive(|machine, now| machine.handle_ring(now, self.engine.seat.slots(ring)));
+    }
+
+    /// Every node trims every slot's log, so that of a node that is gone is trimmed too.
+    pub(super) async fn keep_trimming(&self, retention: Retention) -> End {
+        let mut pause = TRIM_INTERVAL;
+        loop {
+            sleep(pause).await;
+            let trimmed = self
+                .engine
+                .observe(StoreCall::Trim, self.engine.store.trim(self.store_id, &retention))
+                .await;
+            match retryable(trimmed) {
+                Ok(trimmed) => {
+                    pause =
+                        if trimmed.is_some_and(|it| it.more) { TRIM_PAUSE } else { TRIM_INTERVAL }
+                }
+                Err(error) => return End::Store(error),
+            }
+        }
+    }
+
+    /// An append is sent by the time that this returns, which keeps appends in order.
+    fn call<'a>(
+        &'a self,
+        cluster: &'a str,
+        request: StoreRequest,
+    ) -> BoxFuture<'a, Result<(), StoreError>> {
+        let (engine, store, store_id) = (&self.engine, &self.engine.store, self.store_id);
+        match request {
+            StoreRequest::Append { id, proposals } => {
+                let append = engine
+                    .observe(StoreCall::Append, store.append(store_id, self.claim, proposals));
+                append
+                    .map(move |outcomes| {
+                        self.answer(outcomes, |machine, now, it| {
+                            machine.handle_appended(now, id, it)
+                        })
+                    })
+                    .boxed()
+            }
+            StoreRequest::Read { id, keys, max_bytes } => Box::pin(async move {
+                let found =
+                    engine.observe(StoreCall::Read, store.read(store_id, &keys, max_bytes)).await;
+                self.answer(found, |machine, now, found| machine.handle_found(now, id, found))
+            }),
+            StoreRequest::ReadLog { after, max_bytes } => Box::pin(async move {
+                let page = engine
+                    .observe(StoreCall::ReadLog, store.read_log(store_id, &after, max_bytes))
+                    .await;
+                self.answer(page, Machine::handle_log)
+            }),
+            StoreRequest::Poll => Box::pin(async move {
+                let asked = self.now();
+                let heads = engine.observe(StoreCall::Poll, store.poll(store_id, cluster)).await;
+                if let Ok(heads) = &heads {
+                    engine.compare_clocks(asked, heads.now);
+                }
+                self.answer(heads, Machine::handle_heads)
+            }),
+        }
+    }
+
+    fn answer<T>(
+        &self,
+        result: Result<T, StoreError>,
+        handle: impl FnOnce(&mut Machine, Now, Option<T>),
+    ) -> Result<(), StoreError> {
+        retryable(result).map(|answer| self.drive(|machine, now| handle(machine, now, answer)))
+    }
+}
+
+/// `None` for a failure that the same replica can get over.
+fn retryable<T>(result: Result<T, StoreError>) -> Result<Option<T>, StoreError> {
+    match result {
+        Err(
+            StoreError::Unavailable(_)
+            | StoreError::Config(_)
+            | StoreError::Damaged(_)
+            | StoreError::OutOfSequence,
+        ) => Ok(None),
+        other => other.map(Some),
+    }
+}

@@ -1,0 +1,163 @@
+//! Listening sockets, with a limit on connections and optional TLS.
+
+use std::{
+    convert::Infallible,
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures::Stream;
+use rustls::ServerConfig;
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::{TcpListener, TcpStream},
+    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
+    time::{sleep, timeout},
+};
+use tokio_rustls::{TlsAcceptor, server::TlsStream};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::either::Either;
+use tonic::transport::server::Connected;
+
+use crate::error::NodeError;
+
+/// On each port. Further ones wait in the kernel's backlog.
+const MAX_CONNECTIONS: usize = 10_000;
+const BACKLOG: i32 = 1024;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const KEEPALIVE: Duration = Duration::from_secs(60);
+
+/// `[::]` takes IPv4 too, and means `0.0.0.0` on a machine without IPv6.
+pub(crate) fn bind(flag: &'static str, address: SocketAddr) -> Result<TcpListener, NodeError> {
+    let listener = match try_bind(address) {
+        Err(cause)
+            if address.ip() == Ipv6Addr::UNSPECIFIED
+                && cause.kind() != io::ErrorKind::AddrInUse =>
+        {
+            try_bind((Ipv4Addr::UNSPECIFIED, address.port()).into())
+        }
+        bound => bound,
+    };
+    listener.map_err(|cause| NodeError::Listen { flag, address, cause })
+}
+
+fn try_bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// The connections to `listener`, each after its handshake with the configuration that `tls` gives
+/// at that moment. The port closes when the stream is dropped.
+pub(crate) fn accept<F>(
+    listener: TcpListener,
+    tls: F,
+) -> impl Stream<Item = Result<Connection, Infallible>> + Unpin
+where
+    F: Fn() -> Option<Arc<ServerConfig>> + Send + 'static,
+{
+    let (sender, receiver) = mpsc::channel(16);
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    tokio::spawn(async move {
+        loop {
+            let next = async { (permits.clone().acquire_owned().await, listener.accept().await) };
+            let (permit, accepted) = tokio::select! {
+                next = next => next,
+                () = sender.closed() => return,
+            };
+            let (socket, client) = match accepted {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection: check the limit on open files");
+                    sleep(Duration::from_millis(500)).await;
+                    continue;
+                }
+            };
+            let (sender, tls, permit) =
+                (sender.clone(), tls(), permit.expect("the semaphore is never closed"));
+            tokio::spawn(async move {
+                match prepare(socket, tls).await {
+                    Ok(io) => drop(sender.send(Ok(Connection { io, _permit: permit })).await),
+                    Err(error) => tracing::debug!(%client, %error, "refused a connection"),
+                }
+            });
+        }
+    });
+    ReceiverStream::new(receiver)
+}
+
+type Io = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
+async fn prepare(socket: TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Result<Io> {
+    socket.set_nodelay(true)?;
+    SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+    let Some(tls) = tls else { return Ok(Either::Left(socket)) };
+    Ok(Either::Right(Box::new(
+        timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(tls).accept(socket)).await??,
+    )))
+}
+
+pub(crate) struct Connection {
+    io: Io,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Connected for Connection {
+    type ConnectInfo = ();
+
+    fn connect_info(&self) {}
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.io).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        match &mut self.io {
+            Either::Left(plain) => Pin::new(plain).poll_write_vectored(cx, slices),
+            Either::Right(tls) => Pin::new(tls).poll_write_vectored(cx, slices),
+        }
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,135 @@
+//! A ring from a YAML file.
+
+use std::{fmt, marker::PhantomData, path::PathBuf, str::FromStr};
+
+use causalmesh_input::read_text;
+use causalmesh_ring::{Member, Ring};
+use serde::{Deserialize, Deserializer, de};
+
+use crate::watched::{FileError, Watched, watch_files};
+
+// A status may have fields from a newer operator, but in a file an unknown field is a mistake.
+#[derive(Deserialize)]
+#[serde(
+    rename_all = "camelCase",
+    deny_unknown_fields,
+    expecting = "the fields clusterId, epoch and members"
+)]
+struct WrittenRing {
+    cluster_id: String,
+    #[serde(deserialize_with = "number")]
+    epoch: u64,
+    members: Vec<WrittenMember>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    rename_all = "camelCase",
+    deny_unknown_fields,
+    expecting = "the fields slot, peerAddress and clientAddress"
+)]
+struct WrittenMember {
+    #[serde(deserialize_with = "number")]
+    slot: u8,
+    peer_address: String,
+    client_address: String,
+    pod: Option<String>,
+    pod_uid: Option<String>,
+    machine: Option<String>,
+}
+
+pub(super) fn watch(path: PathBuf) -> Result<Watched<Ring>, FileError> {
+    watch_files("ring file", vec![path.clone()], move |in_force| {
+        parse(&read_text(&path)?, in_force).map_err(|problem| FileError::content(&path, problem))
+    })
+}
+
+/// An equal epoch is taken, since a file that was cut between two members is a valid ring too, and
+/// must give way to the whole one.
+fn parse(text: &str, in_force: Option<&Ring>) -> Result<Ring, String> {
+    let written: WrittenRing = serde_yaml::from_str(text).map_err(|problem| problem.to_string())?;
+    let members = written.members.into_iter().map(|member| {
+        let WrittenMember { slot, peer_address, client_address, pod, pod_uid, machine } = member;
+        let (peer_address, client_address) =
+            (peer_address.trim().into(), client_address.trim().into());
+        Member { slot, peer_address, client_address, pod, pod_uid, machine }
+    });
+    let ring = Ring {
+        cluster_id: written.cluster_id.trim().into(),
+        epoch: written.epoch,
+        members: members.collect(),
+    };
+    ring.validate().map_err(|problem| problem.to_string())?;
+    if ring.members.is_empty() {
+        return Err("the ring has no members: list at least one".into());
+    }
+    match in_force.filter(|last| last.cluster_id == ring.cluster_id && last.epoch > ring.epoch) {
+        Some(last) => Err(format!(
+            "epoch {} is below epoch {}, which is in force: raise it",
+            ring.epoch, last.epoch
+        )),
+        None => Ok(ring),
+    }
+}
+
+/// A whole number, quoted or not.
+fn number<'de, D: Deserializer<'de>, N: FromStr>(deserializer: D) -> Result<N, D::Error> {
+    struct Digits<N>(PhantomData<N>);
+    impl<N: FromStr> de::Visitor<'_> for Digits<N> {
+        type Value = N;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a whole number (for a slot, from 0 to 63)")
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<N, E> {
+            text.trim().parse().map_err(|_| E::invalid_value(de::Unexpected::Str(text), &self))
+        }
+    }
+    deserializer.deserialize_str(Digits(PhantomData))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FILE: &str = "clusterId: demo\nepoch: 3\nmembers:\n  \
+        - {slot: 0, peerAddress: \"127.0.0.11:7402\", clientAddress: \"[::1]:7400\"}\n";
+
+    #[test]
+    fn quoted_numbers_and_comments_give_the_same_ring() {
+        let typed = FILE
+            .replace("epoch: 3", "epoch: \"3\" # raised by hand")
+            .replace("slot: 0", "slot: '0'");
+        assert_eq!(parse(&typed, None).unwrap(), parse(FILE, None).unwrap());
+    }
+
+    #[test]
+    fn each_mistake_is_named() {
+        for (right, wrong, named) in [
+            ("peerAddress", "peerAdress", "peerAdress"),
+            ("slot: 0", "slot: 64", "slot 64"),
+            ("slot: 0", "slot: -1", "members[0].slot"),
+            ("127.0.0.11:7402", "127.0.0.11", "HOST:PORT"),
+            ("epoch: 3\n", "", "epoch"),
+        ] {
+            let problem = parse(&FILE.replace(right, wrong), None).unwrap_err();
+            assert!(problem.contains(named), "{problem}");
+        }
+    }
+
+    #[test]
+    fn a_file_cut_anywhere_is_refused() {
+        for end in 0..FILE.trim_end().len() {
+            assert!(parse(&FILE[..end], None).is_err(), "{:?}", &FILE[..end]);
+        }
+    }
+
+    #[test]
+    fn epochs_compare_only_within_one_cluster() {
+        let in_force = parse(FILE, None).unwrap();
+        let older = FILE.replace("epoch: 3", "epoch: 2");
+        assert!(parse(&older, Some(&in_force)).unwrap_err().contains("below epoch 3"));
+        assert_eq!(parse(&older.replace("demo", "other"), Some(&in_force)).unwrap().epoch, 2);
+    }
+}

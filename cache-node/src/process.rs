@@ -1,0 +1,72 @@
+//! A node as a process: its log, runtime, signals and exit code.
+
+use std::{
+    io::{self, IsTerminal},
+    process::ExitCode,
+    time::Duration,
+};
+
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, prelude::*};
+
+use crate::{LogFormat, Options, error::NodeError, server::Server};
+
+/// Runs a node until SIGTERM or SIGINT. It takes over the process's log and panic handling.
+pub fn main(options: Options) -> ExitCode {
+    start_logging(&options);
+    // A task that panics would otherwise end alone, and leave a node that looks ready.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build();
+    let outcome = runtime.map_err(|cause| NodeError::Task("runtime", cause.to_string())).and_then(
+        |runtime| {
+            let outcome = runtime.block_on(run(options));
+            runtime.shutdown_timeout(Duration::from_millis(200));
+            outcome
+        },
+    );
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            tracing::error!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(options: Options) -> Result<(), NodeError> {
+    let listen =
+        |kind| signal(kind).map_err(|cause| NodeError::Task("signal handler", cause.to_string()));
+    let (mut terminate, mut interrupt) =
+        (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+    let stop = async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+    Server::start(options).await?.run_until(stop).await
+}
+
+fn start_logging(options: &Options) {
+    let is_terminal = io::stderr().is_terminal();
+    let format =
+        options.log_format.unwrap_or(if is_terminal { LogFormat::Text } else { LogFormat::Json });
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(is_terminal).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    // Libraries log request headers, and so passwords, at their debug levels.
+    let filter =
+        Targets::new().with_default(Level::ERROR).with_target("causalmesh", options.log_level);
+    tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+}

@@ -1,0 +1,105 @@
+//! Puts a node together from its parts.
+
+use std::{fmt::Display, sync::Arc};
+
+use causalmesh_ring::Ring;
+use causalmesh_store::StoreConfig;
+use tokio::task::JoinSet;
+
+use crate::{
+    Options,
+    credentials::Credentials,
+    drain::{Drain, drain},
+    engine::{Engine, supervise},
+    error::NodeError,
+    grpc, http,
+    listener::bind,
+    membership::watch_ring,
+    peer::{self, Neighbours},
+    watched::Watched,
+};
+
+/// What the ports share.
+pub(crate) struct Node {
+    pub options: Options,
+    pub engine: Arc<Engine>,
+    pub ring: Watched<Ring>,
+    pub credentials: Credentials,
+    pub neighbours: Neighbours,
+    pub drain: Drain,
+}
+
+pub(crate) struct Server {
+    node: Arc<Node>,
+    /// None of these ends before the drain, unless the node must.
+    tasks: JoinSet<NodeError>,
+}
+
+impl Server {
+    pub async fn start(options: Options) -> Result<Self, NodeError> {
+        options.validate().map_err(NodeError::Options)?;
+        let credentials = Credentials::watch(&options)?;
+        let ring = watch_ring(&options).await?;
+        // Bound before the slot is claimed, so that starting a node twice does not fence the first.
+        let grpc_port = bind("--grpc-listen", options.grpc_listen)?;
+        let peer_port = bind("--peer-listen", options.peer_listen)?;
+        let http_port = bind("--http-listen", options.http_listen)?;
+        let store = causalmesh_store::connect(StoreConfig {
+            url: options.store.clone().unwrap_or_default(),
+            url_file: options.store_file.clone(),
+            password_file: options.store_password_file.clone(),
+            ca_file: options.store_ca_file.clone(),
+        })?;
+        tracing::info!(
+            version = env!("CARGO_PKG_VERSION"),
+            slot = options.slot,
+            store = store.describe(),
+            grpc = %options.grpc_listen,
+            max_memory = options.memory_limit(),
+            "starting"
+        );
+
+        let engine = Arc::new(Engine::new(&options, store));
+        let (neighbours, drain) = (Neighbours::default(), Drain::default());
+        let node = Arc::new(Node { options, engine, ring, credentials, neighbours, drain });
+        let mut server = Self { node: node.clone(), tasks: JoinSet::new() };
+        server.spawn(
+            "gRPC server",
+            node.drain.servers.track_future(grpc::serve(node.clone(), grpc_port)),
+        );
+        server.spawn("peer server", peer::serve(node.clone(), peer_port));
+        server.spawn("HTTP server", http::serve(node.clone(), http_port));
+        server.spawn("ring watch", peer::keep_links(node.clone()));
+        server
+            .tasks
+            .spawn(async move { supervise(&node.engine, &node.options, node.ring.clone()).await });
+        Ok(server)
+    }
+
+    pub async fn run_until(mut self, stop: impl Future<Output = ()>) -> Result<(), NodeError> {
+        tokio::select! {
+            ended = self.tasks.join_next() => {
+                let ended = ended.expect("the node has tasks");
+                Err(ended.unwrap_or_else(|cause| NodeError::Task("runtime", cause.to_string())))
+            }
+            () = stop => {
+                let options = &self.node.options;
+                drain(&self.node, options.cluster.is_some(), options.drain_timeout).await;
+                Ok(())
+            }
+        }
+    }
+
+    fn spawn<E: Display>(
+        &mut self,
+        name: &'static str,
+        task: impl Future<Output = Result<(), E>> + Send + 'static,
+    ) {
+        self.tasks.spawn(async move {
+            NodeError::Task(
+                name,
+                task.await.map_or_else(|cause| cause.to_string(), |()| "it ended".into()),
+            )
+        });
+    }
+}
