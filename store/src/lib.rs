@@ -2,7 +2,14 @@
 
 mod config;
 mod error;
+mod layout;
+mod log;
+mod postgres;
+mod redis;
+mod remote;
+mod sqlite;
 mod store;
+mod url;
 
 pub use config::{StoreConfig, connect};
 pub use error::StoreError;

@@ -4,7 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use causalmesh_protocol::{Claim, Clock, Found, Heads, Identity, LogPage, Outcome, Proposal, Slot, StoreId};
+use causalmesh_protocol::{
+    Claim, Clock, Found, Heads, Identity, LogPage, Outcome, Proposal, Slot, StoreId,
+};
 use futures::future::BoxFuture;
 
 use crate::StoreError;
@@ -30,7 +32,12 @@ pub trait Store: Send + Sync {
     async fn renew(&self, from: StoreId, generation: u64) -> Result<Identity, StoreError>;
 
     /// Fences the slot's earlier claimant. The slot's current holder gets the same claim again.
-    async fn claim(&self, id: StoreId, slot: Slot, holder: u64) -> Result<(Claim, Heads), StoreError>;
+    async fn claim(
+        &self,
+        id: StoreId,
+        slot: Slot,
+        holder: u64,
+    ) -> Result<(Claim, Heads), StoreError>;
 
     /// Logs consecutive writes of the claimed slot and applies them, durably, with an outcome each.
     ///
@@ -44,17 +51,31 @@ pub trait Store: Send + Sync {
     ///
     /// A write at or below the head was sent before, and gets the outcome that was logged. Any
     /// other is judged by its stamp and then its conditions, after the writes before it are applied.
-    fn append(&self, id: StoreId, claim: Claim, proposals: Arc<[Proposal]>)
-    -> BoxFuture<'static, Result<Vec<Outcome>, StoreError>>;
+    fn append(
+        &self,
+        id: StoreId,
+        claim: Claim,
+        proposals: Arc<[Proposal]>,
+    ) -> BoxFuture<'static, Result<Vec<Outcome>, StoreError>>;
 
     /// Reads keys until their values pass `max_bytes`. A key with no record of a write has
     /// sequence number zero, the horizon as its stamp, and whatever value and expiry another
     /// program gave it.
-    async fn read(&self, id: StoreId, keys: &[Bytes], max_bytes: usize) -> Result<Found, StoreError>;
+    async fn read(
+        &self,
+        id: StoreId,
+        keys: &[Bytes],
+        max_bytes: usize,
+    ) -> Result<Found, StoreError>;
 
     /// Reads the writes after `after` until their encodings pass `max_bytes`, or fewer, but at
     /// least one if there is any. Slots share the page, since their writes depend on each other.
-    async fn read_log(&self, id: StoreId, after: &Clock, max_bytes: usize) -> Result<LogPage, StoreError>;
+    async fn read_log(
+        &self,
+        id: StoreId,
+        after: &Clock,
+        max_bytes: usize,
+    ) -> Result<LogPage, StoreError>;
 
     /// Reads the heads and extends the lease of `cluster`, unless another cluster has taken it.
     async fn poll(&self, id: StoreId, cluster: &str) -> Result<Heads, StoreError>;

@@ -1,0 +1,194 @@
+//! What the layouts and limits of all backends have in common.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use causalmesh_protocol::{
+    Clock, Dot, Heads, Identity, Micros, Mutation, Slot, Stamp, StoreId, Version,
+    limits::{MAX_SLOTS, check_request},
+};
+
+use crate::{KeyPage, Retention, StoreError};
+
+/// The version of every backend's layout. The Lua and SQL sources repeat it.
+pub(crate) const FORMAT: i64 = 1;
+
+pub(crate) const LAST_SLOT: Slot = (MAX_SLOTS - 1) as Slot;
+
+/// Leaves room within the 10 s that the trait promises.
+pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+/// Appends, or calls to one SQLite thread, that may be unanswered at a time.
+pub(crate) const MAX_QUEUED_CALLS: usize = 16_384;
+/// Log entries in a page.
+pub(crate) const MAX_PAGE_ENTRIES: usize = 4096;
+/// Log entries, and then keys, that one `trim` drops.
+pub(crate) const TRIM_STEP: usize = 2000;
+
+pub(crate) fn timed_out() -> StoreError {
+    StoreError::Unavailable(format!("it did not answer within {} s", CALL_TIMEOUT.as_secs()))
+}
+
+pub(crate) fn overloaded() -> StoreError {
+    StoreError::Unavailable(format!("{MAX_QUEUED_CALLS} calls are waiting for it already"))
+}
+
+pub(crate) fn damaged(what: &str) -> StoreError {
+    StoreError::Damaged(what.into())
+}
+
+pub(crate) fn unknown_format(format: impl std::fmt::Display) -> StoreError {
+    StoreError::Config(format!(
+        "the store's data has format {format}, and this release knows only format {FORMAT}: upgrade CausalMesh"
+    ))
+}
+
+/// The error that a Lua script or SQL function names with `code`.
+pub(crate) fn refusal(code: &str, detail: &str) -> Option<StoreError> {
+    Some(match code {
+        "CMFORMAT" => unknown_format(detail),
+        "CMIDENTITY" => StoreError::IdentityChanged,
+        "CMFENCED" => StoreError::Fenced,
+        "CMBACKWARDS" => StoreError::WentBackwards,
+        "CMSEQUENCE" => StoreError::OutOfSequence,
+        "CMLOG" => damaged("a log entry is missing"),
+        "CMLEASED" => {
+            // The name is in hex, so that it passes through an error message unchanged.
+            let (remaining, name) = detail.split_once(':')?;
+            let bytes = (0..name.len())
+                .step_by(2)
+                .map(|at| u8::from_str_radix(name.get(at..at + 2)?, 16).ok());
+            let cluster = String::from_utf8_lossy(&bytes.collect::<Option<Vec<u8>>>()?).into();
+            StoreError::Leased {
+                cluster,
+                remaining: Duration::from_micros(remaining.parse().ok()?),
+            }
+        }
+        _ => return None,
+    })
+}
+
+/// What `open` and `renew` ask of a backend, in one step: take the lease for `cluster`; adopt
+/// `fresh` if there is no identity; and adopt it, above the store's generation, if the id is `replace`.
+pub(crate) struct Opening {
+    pub fresh: Identity,
+    pub replace: Option<StoreId>,
+    pub cluster: Option<String>,
+}
+
+impl Opening {
+    pub fn open(cluster: Option<&str>) -> Self {
+        Self { fresh: random_identity(1), replace: None, cluster: cluster.map(String::from) }
+    }
+
+    pub fn renew(from: StoreId, generation: u64) -> Self {
+        Self { fresh: random_identity(generation + 1), replace: Some(from), cluster: None }
+    }
+}
+
+fn random_identity(generation: u64) -> Identity {
+    Identity {
+        id: StoreId(rand::random_range(1..=u64::MAX)),
+        generation,
+        token_key: rand::random(),
+    }
+}
+
+pub(crate) fn stored_identity(
+    id: u64,
+    generation: u64,
+    token_key: &[u8],
+) -> Result<Identity, StoreError> {
+    let token_key =
+        token_key.try_into().map_err(|_| damaged("the token key has the wrong length"))?;
+    Ok(Identity { id: StoreId(id), generation, token_key })
+}
+
+pub(crate) fn stored_slot(number: i64) -> Result<Slot, StoreError> {
+    Slot::try_from(number)
+        .ok()
+        .filter(|&slot| usize::from(slot) < MAX_SLOTS)
+        .ok_or_else(|| damaged("a slot is unknown"))
+}
+
+/// Adds a slot's log to `heads`. Slots must come in rising order.
+pub(crate) fn include_slot(
+    heads: &mut Heads,
+    slot: Slot,
+    head: u64,
+    last_stamp: Stamp,
+    trimmed: u64,
+) {
+    if head > 0 {
+        heads.clock.include(Dot { slot, seq: head });
+        heads.last_stamps.push(last_stamp);
+        heads.trimmed.include(Dot { slot, seq: trimmed });
+    }
+}
+
+/// When the grace of the version that `mutation` leaves begins, if it ever does. That is never
+/// before its stamp, since dropping it raises the horizon past this time.
+pub(crate) fn due_time(mutation: &Mutation, stamp: Stamp) -> Option<Micros> {
+    let end = if mutation.value.is_some() { mutation.expires_at? } else { 0 };
+    Some(end.max(stamp.time()))
+}
+
+/// A key as stored, where `seq` is zero without a record of a write.
+pub(crate) fn stored_version(
+    value: Option<Vec<u8>>,
+    expires_at: Option<Micros>,
+    (stamp, seq): (Stamp, u64),
+    horizon: Stamp,
+) -> Version {
+    let expires_at = expires_at.filter(|_| value.is_some()).map(|time| time.max(1));
+    Version {
+        value: value.map(Into::into),
+        expires_at,
+        stamp: if seq > 0 { stamp } else { horizon },
+        seq,
+    }
+}
+
+/// A clock's sequence numbers from slot 0 on, zeros included.
+pub(crate) fn clock_entries(clock: &Clock) -> impl Iterator<Item = u64> {
+    (0..=clock.dots().last().map_or(0, |dot| dot.slot)).map(|slot| clock.get(slot))
+}
+
+/// A size or count as a number that both SQL and Lua hold exactly.
+pub(crate) fn capped(number: impl TryInto<i64>) -> i64 {
+    number.try_into().unwrap_or(i64::MAX).min(1 << 52)
+}
+
+/// How many keys a page of a scan looks at.
+pub(crate) fn scan_step(count: usize) -> i64 {
+    capped(count).clamp(1, 10_000)
+}
+
+impl Retention {
+    /// The log's age, its size and the grace, in microseconds and bytes.
+    pub(crate) fn as_numbers(&self) -> [i64; 3] {
+        [
+            capped(self.log_age.as_micros()),
+            capped(self.log_bytes),
+            capped(self.tombstone_grace.as_micros()),
+        ]
+    }
+}
+
+impl KeyPage {
+    /// Leaves out the keys of other programs that no request may name.
+    pub(crate) fn of_servable(keys: impl Iterator<Item = Bytes>, cursor: u64) -> Self {
+        Self {
+            keys: keys.filter(|key| check_request([(&key[..], 0)].into_iter()).is_ok()).collect(),
+            cursor,
+        }
+    }
+
+    /// From up to `step` rows of a table: the id of each, and its key if that is to be listed.
+    pub(crate) fn of_rows(rows: Vec<(i64, Option<Vec<u8>>)>, step: i64) -> Self {
+        let cursor = rows
+            .last()
+            .filter(|_| capped(rows.len()) == step)
+            .map_or(0, |(id, _)| id.cast_unsigned());
+        Self::of_servable(rows.into_iter().filter_map(|(_, key)| key).map(Bytes::from), cursor)
+    }
+}

@@ -1,0 +1,55 @@
+//! What Redis's errors mean to us.
+
+use redis::{ErrorKind, RedisError};
+
+use crate::{
+    StoreError,
+    layout::{damaged, refusal},
+    remote::Failure,
+};
+
+impl From<RedisError> for Failure {
+    fn from(error: RedisError) -> Self {
+        let Some(code) = error.code() else {
+            // The text of these would quote the reply, and with it keys and values.
+            let is_garbled =
+                matches!(error.kind(), ErrorKind::Parse | ErrorKind::UnexpectedReturnType);
+            let cause = if is_garbled {
+                "its reply is not what Redis would send".into()
+            } else {
+                error.to_string()
+            };
+            return StoreError::Unavailable(cause).into();
+        };
+        // Redis quotes the arguments of a command that it does not know.
+        let detail =
+            error.detail().unwrap_or_default().split(", with args").next().unwrap_or_default();
+        let first_word = detail.split(' ').next().unwrap_or_default();
+        let denied = |what: &str| {
+            StoreError::Config(format!(
+                "the Redis user may not run {what}: allow +@read +@write +@scripting +@connection +info +time, \
+                 on all keys under the prefix"
+            ))
+        };
+        Self::Store(match code {
+            "NOSCRIPT" => return Self::ScriptsLost,
+            "WRONGPASS" => return Self::Login("Redis refused the user or password: check the store's password".into()),
+            "NOAUTH" => StoreError::Config(
+                "Redis needs a password: give it with --store-password-file, or as redis://:PASSWORD@HOST".into(),
+            ),
+            "NOPERM" => denied("a command that we need"),
+            "CMDENIED" => denied(first_word),
+            "DENIED" => StoreError::Config("Redis is in protected mode: give it a password".into()),
+            "WRONGTYPE" => damaged("one of its keys has another type"),
+            "OOM" => StoreError::Unavailable("Redis is out of memory: raise its maxmemory, or delete keys".into()),
+            "ERR" if detail.contains("without any password configured") => {
+                StoreError::Config("Redis has no password, but one was given: remove it, or set it in Redis".into())
+            }
+            "ERR" if detail.starts_with("DB index") || detail.starts_with("unknown command") => {
+                StoreError::Config(format!("Redis says \"{detail}\": check the store URL and the server's settings"))
+            }
+            _ => refusal(code, first_word)
+                .unwrap_or_else(|| StoreError::Unavailable(format!("Redis says \"{code} {detail}\""))),
+        })
+    }
+}

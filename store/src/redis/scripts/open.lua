@@ -1,0 +1,30 @@
+-- See `Opening` in layout.rs. Returns the state.
+local id, generation, token_key, replace, prefix, lease, cluster = unpack(ARGV, 2)
+
+-- A missing permission must not show up half way through an append.
+if not redis.acl_check_cmd('TIME') then refuse('CMDENIED', 'TIME') end
+for _, key in ipairs({ STATE, VERSIONS, DUE, LOG, INDEX .. 0, prefix .. id }) do
+  for _, command in ipairs({
+    { 'GET' }, { 'STRLEN' }, { 'PEXPIRETIME' }, { 'MSET', '' }, { 'UNLINK' },
+    { 'HGET', '' }, { 'HMGET', '' }, { 'HGETALL' }, { 'HLEN' }, { 'HSET', '', '' }, { 'HDEL', '' },
+    { 'ZADD', '0', '' }, { 'ZCARD' }, { 'ZRANGE', '0', '0' }, { 'ZREM', '' }, { 'ZREMRANGEBYRANK', '0', '0' },
+  }) do
+    if not redis.acl_check_cmd(command[1], key, unpack(command, 2)) then refuse('CMDENIED', command[1]) end
+  end
+end
+
+local state = load_state()
+check_format(state.format)
+if not state.id then
+  -- What is left of an earlier identity names writes that the new one does not have.
+  call('UNLINK', STATE, VERSIONS, DUE, LOG)
+  for slot = 0, LAST_SLOT do call('UNLINK', INDEX .. slot) end
+  call('HSET', STATE, 'format', FORMAT, 'horizon', NO_STAMP, 'highest', NO_STAMP, 'position', '0')
+  state = { now = state.now, generation = 0 }
+end
+if cluster then take_lease(state, cluster, lease) end
+if not state.id or state.id == replace then
+  generation = digits(math.max(generation, state.generation + 1))
+  call('HSET', STATE, 'id', id, 'generation', generation, 'token_key', token_key)
+end
+return (select(2, load_state()))

@@ -1,0 +1,79 @@
+//! A connection that is made on first use and replaced when it fails.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
+
+use super::{Connection, Failure, source::Source};
+use crate::{
+    StoreError,
+    layout::{CALL_TIMEOUT, timed_out},
+};
+
+pub(super) struct Lane<C> {
+    source: Arc<Source>,
+    current: Mutex<Option<Arc<C>>>,
+    /// Held while connecting. Those who waited for an attempt share its error, rather than each
+    /// making their own in turn.
+    last_failure: tokio::sync::Mutex<Option<(Instant, StoreError)>>,
+}
+
+impl<C: Connection> Lane<C> {
+    pub fn new(source: Arc<Source>) -> Self {
+        Self { source, current: Mutex::default(), last_failure: Default::default() }
+    }
+
+    /// The connection for a call that was made at `called`.
+    pub async fn connection(&self, called: Instant) -> Result<Arc<C>, StoreError> {
+        let usable = || self.current.lock().clone().filter(|connection| !connection.is_closed());
+        if let Some(connection) = usable() {
+            return Ok(connection);
+        }
+        let connecting = async {
+            let mut last_failure = self.last_failure.lock().await;
+            if let Some(connection) = usable() {
+                return Ok(connection);
+            }
+            if let Some((_, error)) = last_failure.as_ref().filter(|(ended, _)| *ended > called) {
+                return Err(error.clone());
+            }
+            let result = self.source.connect::<C>().await.map(Arc::new);
+            *self.current.lock() = result.as_ref().ok().cloned();
+            *last_failure = result.as_ref().err().map(|error| (Instant::now(), error.clone()));
+            result
+        };
+        timeout_at(called + CALL_TIMEOUT, connecting).await.unwrap_or_else(|_| Err(timed_out()))
+    }
+
+    /// Waits for a reply until the call's deadline, and gives up the connection if it is to blame.
+    pub async fn reply<T>(
+        &self,
+        connection: &Arc<C>,
+        called: Instant,
+        reply: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let result = timeout_at(called + CALL_TIMEOUT, reply)
+            .await
+            .unwrap_or_else(|_| Err(timed_out().into()));
+        if result.as_ref().is_err_and(Failure::spoils_connection) {
+            self.current.lock().take_if(|current| Arc::ptr_eq(current, connection));
+        }
+        result
+    }
+
+    pub async fn call<T, F>(&self, request: impl Fn(Arc<C>) -> F) -> Result<T, StoreError>
+    where
+        F: Future<Output = Result<T, Failure>>,
+    {
+        let called = Instant::now();
+        let attempt = || async {
+            let connection = self.connection(called).await?;
+            self.reply(&connection, called, request(Arc::clone(&connection))).await
+        };
+        match attempt().await {
+            Err(Failure::ScriptsLost) => Ok(attempt().await?),
+            result => Ok(result?),
+        }
+    }
+}

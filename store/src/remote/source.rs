@@ -1,0 +1,68 @@
+//! Where new connections come from.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+
+use super::{Connection, Failure};
+use crate::{StoreConfig, StoreError};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The configuration, whose files are read again for each connection.
+pub(super) struct Source {
+    config: StoreConfig,
+    /// Of the URL that was read last.
+    description: Mutex<String>,
+}
+
+struct Resolved<C: Connection> {
+    target: C::Target,
+    passwords: Vec<Option<Vec<u8>>>,
+}
+
+impl Source {
+    pub fn new<C: Connection>(config: StoreConfig) -> Result<Self, StoreError> {
+        let source = Self { config, description: Mutex::default() };
+        source.resolve::<C>()?;
+        Ok(source)
+    }
+
+    pub fn describe(&self) -> String {
+        self.description.lock().clone()
+    }
+
+    fn resolve<C: Connection>(&self) -> Result<Resolved<C>, StoreError> {
+        let url = self.config.read_url()?;
+        let passwords = self.config.read_passwords(&url)?;
+        let description = url.description.clone();
+        let target = C::target(url, &self.config)?;
+        *self.description.lock() = description;
+        Ok(Resolved { target, passwords })
+    }
+
+    pub async fn connect<C: Connection>(self: &Arc<Self>) -> Result<C, StoreError> {
+        let source = Arc::clone(self);
+        let connecting = async {
+            let resolved = tokio::task::spawn_blocking(move || source.resolve::<C>()).await;
+            let Resolved { target, passwords } =
+                resolved.map_err(|error| StoreError::Unavailable(error.to_string()))??;
+            let (last, earlier) =
+                passwords.split_last().expect("there is a password to try, if only none");
+            for password in earlier {
+                match C::establish(&target, password.as_deref()).await {
+                    Err(Failure::Login(_)) => {}
+                    result => return Ok(result?),
+                }
+            }
+            Ok(C::establish(&target, last.as_deref()).await?)
+        };
+        tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or_else(|_| {
+            let seconds = CONNECT_TIMEOUT.as_secs();
+            Err(StoreError::Unavailable(format!(
+                "cannot connect to {} within {seconds} s",
+                self.describe()
+            )))
+        })
+    }
+}
