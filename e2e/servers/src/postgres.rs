@@ -86,8 +86,7 @@ impl Postgres {
             ]);
         }
         server.args(options.config.iter().flat_map(|setting| ["-c", setting]));
-        let daemon =
-            Daemon::launch(server, "ready to accept connections", Signal::SIGQUIT, folder).await;
+        let daemon = Daemon::launch(server, "is ready to accept", Signal::SIGQUIT, folder).await;
         let postgres = Self { daemon, port, password: options.password };
         if let Some(password) = &postgres.password {
             postgres

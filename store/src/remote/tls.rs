@@ -29,7 +29,7 @@ pub(crate) fn client_config(
     verify: Verify,
     ca_file: Option<&Path>,
 ) -> Result<ClientConfig, StoreError> {
-    #[allow(deprecated, reason = "ring is the one cryptography library of the workspace")]
+    #[expect(deprecated, reason = "ring is the one cryptography library of the workspace")]
     let provider = ring::default_provider();
     let algorithms = provider.signature_verification_algorithms;
     let builder =

@@ -1,0 +1,264 @@
+//! An empty store of any backend, and what other programs can do to it.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering},
+    },
+};
+
+use causalmesh_store::{Store, StoreConfig, StoreError, connect};
+use causalmesh_test_servers::{Postgres, PostgresOptions, Redis, RedisOptions};
+use tempfile::TempDir;
+use tokio::sync::OnceCell;
+
+/// Has every character that is special in a Redis pattern or a URL's query.
+const PREFIX: &str = "a*[p]?\\+&:";
+const PREFIX_IN_URL: &str = "a*[p]%3F\\+%26:";
+
+pub enum Server {
+    Sqlite(PathBuf),
+    Redis(Box<Redis>),
+    Postgres { server: &'static Postgres, schema: String },
+}
+
+pub struct Bed {
+    pub server: Server,
+    pub url: String,
+    pub folder: TempDir,
+}
+
+pub fn store_at(url: &str) -> Arc<dyn Store> {
+    connect(config_of(url)).unwrap()
+}
+
+pub fn config_of(url: &str) -> StoreConfig {
+    StoreConfig { url: url.into(), ..StoreConfig::default() }
+}
+
+/// The text of the error with which `config` is refused for good.
+pub async fn refusal_of(config: StoreConfig) -> String {
+    let opening = async { connect(config)?.open(None).await };
+    match opening.await {
+        Err(StoreError::Config(text)) => text,
+        other => panic!("expected a configuration error, got {other:?}"),
+    }
+}
+
+#[track_caller]
+pub fn assert_names(text: &str, cause: &str) {
+    assert!(text.contains(cause), "{text:?} does not name {cause:?}");
+}
+
+/// Starting one takes seconds, so tests that do it no harm share it.
+pub async fn shared_postgres() -> &'static Postgres {
+    static SERVER: OnceCell<Postgres> = OnceCell::const_new();
+    SERVER.get_or_init(|| Postgres::start(PostgresOptions::default())).await
+}
+
+impl Bed {
+    pub async fn sqlite() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("data/store.db");
+        Self { url: format!("sqlite:{}", path.display()), server: Server::Sqlite(path), folder }
+    }
+
+    pub async fn redis() -> Self {
+        let server = Redis::start(RedisOptions::default()).await;
+        let url = format!("{}?prefix={PREFIX_IN_URL}", server.url());
+        Self { server: Server::Redis(server.into()), url, folder: tempfile::tempdir().unwrap() }
+    }
+
+    pub async fn postgres() -> Self {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        Self::postgres_in(&format!("bed{}", COUNT.fetch_add(1, Ordering::Relaxed))).await
+    }
+
+    pub async fn postgres_in(schema: &str) -> Self {
+        let server = shared_postgres().await;
+        let url = format!("{}?schema={schema}", server.url());
+        Self {
+            server: Server::Postgres { server, schema: schema.into() },
+            url,
+            folder: tempfile::tempdir().unwrap(),
+        }
+    }
+
+    /// A store as another process would have it.
+    pub fn connect(&self) -> Arc<dyn Store> {
+        store_at(&self.url)
+    }
+
+    /// Runs one statement on a SQL backend, and returns the number that it selects, if any.
+    pub async fn sql(&self, sql: &str) -> Option<u64> {
+        match &self.server {
+            Server::Sqlite(path) => {
+                let db = rusqlite::Connection::open(path).unwrap();
+                let mut statement = db.prepare(sql).unwrap();
+                statement
+                    .query([])
+                    .unwrap()
+                    .next()
+                    .unwrap()
+                    .map(|row| row.get::<_, i64>(0).unwrap() as u64)
+            }
+            Server::Postgres { server, schema } => {
+                server.sql(&format!("SET search_path = {schema}; {sql}")).await.parse().ok()
+            }
+            Server::Redis(_) => panic!("Redis has no SQL"),
+        }
+    }
+
+    /// `text`, a SQL expression, as bytes.
+    fn bytes(&self, text: &str) -> String {
+        format!(
+            "CAST({text} AS {})",
+            if matches!(self.server, Server::Sqlite(_)) { "BLOB" } else { "bytea" }
+        )
+    }
+
+    /// Sets or deletes a key as another program would, with an expiry in whole milliseconds.
+    pub async fn write_behind(&self, key: &str, value: Option<&str>, expires_at: Option<u64>) {
+        if let Server::Redis(server) = &self.server {
+            let key = format!("{PREFIX}{key}");
+            match (value, expires_at) {
+                (None, _) => server.cli(&["DEL", &key]).await,
+                (Some(value), None) => server.cli(&["SET", &key, value]).await,
+                (Some(value), Some(end)) => {
+                    server.cli(&["SET", &key, value, "PXAT", &(end / 1000).to_string()]).await
+                }
+            };
+            return;
+        }
+        let key = self.bytes(&format!("'{key}'"));
+        let value = value.map_or("NULL".into(), |value| self.bytes(&format!("'{value}'")));
+        let end = expires_at.map_or("NULL".into(), |end| end.to_string());
+        self.sql(&format!(
+            "INSERT INTO causalmesh_entries (key) VALUES ({key}) ON CONFLICT DO NOTHING"
+        ))
+        .await;
+        self.sql(&format!(
+            "UPDATE causalmesh_entries SET value = {value}, expires_at = {end} WHERE key = {key}"
+        ))
+        .await;
+    }
+
+    /// Sets a key to `len` bytes as another program would.
+    pub async fn write_large_behind(&self, key: &str, len: usize) {
+        let value = match &self.server {
+            Server::Redis(server) => {
+                server
+                    .cli(&["SETRANGE", &format!("{PREFIX}{key}"), &(len - 1).to_string(), "x"])
+                    .await;
+                return;
+            }
+            Server::Sqlite(_) => format!("zeroblob({len})"),
+            Server::Postgres { .. } => format!("repeat('x', {len})::bytea"),
+        };
+        let key = self.bytes(&format!("'{key}'"));
+        self.sql(&format!("INSERT INTO causalmesh_entries (key, value) VALUES ({key}, {value})"))
+            .await;
+    }
+
+    /// Whether another program finds `value` under `key`.
+    pub async fn shows(&self, key: &str, value: &str) -> bool {
+        if let Server::Redis(server) = &self.server {
+            return server.cli(&["GET", &format!("{PREFIX}{key}")]).await == value;
+        }
+        let [key, value] = [key, value].map(|text| self.bytes(&format!("'{text}'")));
+        self.sql(&format!(
+            "SELECT count(*) FROM causalmesh_entries WHERE key = {key} AND value = {value}"
+        ))
+        .await
+            == Some(1)
+    }
+
+    /// How many things the store holds: rows, or keys and the members of our keys.
+    pub async fn size(&self) -> u64 {
+        let Server::Redis(server) = &self.server else {
+            let counts = ["entries", "log", "slots"]
+                .map(|table| format!("(SELECT count(*) FROM causalmesh_{table})"));
+            return self.sql(&format!("SELECT {}", counts.join(" + "))).await.unwrap();
+        };
+        let count = "local count, sizes = 0, { string = 'EXISTS', hash = 'HLEN', zset = 'ZCARD' }
+            for _, key in ipairs(redis.call('KEYS', '*')) do
+                count = count + redis.call(sizes[redis.call('TYPE', key).ok], key)
+            end
+            return count";
+        server.cli(&["EVAL", count, "0"]).await.parse().unwrap()
+    }
+
+    pub async fn set_format(&self, format: u32) {
+        match &self.server {
+            Server::Redis(server) => {
+                server
+                    .cli(&[
+                        "HSET",
+                        &format!("{PREFIX}__causalmesh:state"),
+                        "format",
+                        &format.to_string(),
+                    ])
+                    .await;
+            }
+            _ => drop(self.sql(&format!("UPDATE causalmesh_state SET format = {format}")).await),
+        }
+    }
+
+    /// Removes the identity and nothing else.
+    pub async fn lose_state(&self) {
+        match &self.server {
+            Server::Redis(server) => {
+                drop(server.cli(&["DEL", &format!("{PREFIX}__causalmesh:state")]).await)
+            }
+            _ => drop(self.sql("DELETE FROM causalmesh_state").await),
+        }
+    }
+
+    pub async fn wipe(&self) {
+        match &self.server {
+            Server::Sqlite(path) => fs::remove_file(path).unwrap(),
+            Server::Redis(server) => drop(server.cli(&["FLUSHALL"]).await),
+            Server::Postgres { server, schema } => {
+                drop(server.sql(&format!("DROP SCHEMA {schema} CASCADE")).await)
+            }
+        }
+    }
+
+    pub async fn back_up(&self, file: &Path) {
+        let name = file.to_str().unwrap();
+        match &self.server {
+            Server::Sqlite(_) => drop(self.sql(&format!("VACUUM INTO '{name}'")).await),
+            Server::Redis(server) => {
+                server.cli(&["SAVE"]).await;
+                fs::copy(server.folder().join("dump.rdb"), file).unwrap();
+            }
+            Server::Postgres { server, schema } => {
+                drop(server.client("pg_dump", &["-Fc", "-n", schema, "-f", name]).await)
+            }
+        }
+    }
+
+    pub async fn restore(&mut self, file: &Path) {
+        match &mut self.server {
+            Server::Sqlite(path) => {
+                let _ = fs::remove_dir_all(path.parent().unwrap());
+                fs::create_dir(path.parent().unwrap()).unwrap();
+                fs::write(path, fs::read(file).unwrap()).unwrap();
+            }
+            Server::Redis(server) => {
+                fs::copy(file, server.folder().join("dump.rdb")).unwrap();
+                server.restart().await;
+            }
+            Server::Postgres { server, .. } => {
+                server
+                    .client(
+                        "pg_restore",
+                        &["--clean", "--if-exists", "--single-transaction", file.to_str().unwrap()],
+                    )
+                    .await;
+            }
+        }
+    }
+}

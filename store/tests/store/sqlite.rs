@@ -1,0 +1,83 @@
+//! What is particular to SQLite.
+
+use std::{fs, process::Command};
+
+use causalmesh_protocol::{Clock, Outcome};
+use causalmesh_store::StoreError;
+use futures::future::try_join_all;
+
+use crate::{
+    bed::{Bed, Server, assert_names, config_of, refusal_of, store_at},
+    writer::*,
+};
+
+#[tokio::test]
+async fn a_path_that_cannot_be_used_is_named_and_left_alone() {
+    let folder = tempfile::tempdir().unwrap();
+    let (file, text) = (folder.path().join("notes.txt"), "not a database\n".repeat(100));
+    fs::write(&file, &text).unwrap();
+    for (path, cause) in [
+        (file.clone(), "not a SQLite database"),
+        (file.join("store.db"), "folder cannot be created"),
+        (folder.path().into(), "is a folder"),
+    ] {
+        let refusal = refusal_of(config_of(&format!("sqlite:{}", path.display()))).await;
+        assert_names(&refusal, cause);
+        assert_names(&refusal, path.to_str().unwrap());
+    }
+    assert_eq!(fs::read_to_string(file).unwrap(), text);
+}
+
+/// The test runs itself as each of the processes.
+#[tokio::test]
+async fn processes_create_and_share_one_file() {
+    const JOB: &str = "CAUSALMESH_TEST_SLOT_AND_URL";
+    if let Ok(job) = std::env::var(JOB) {
+        let (slot, url) = job.split_once(' ').unwrap();
+        let mut writer = Writer::claim(store_at(url), slot.parse().unwrap()).await;
+        for _ in 0..50 {
+            writer.write([set("k", slot)]).await;
+        }
+        return;
+    }
+    let bed = Bed::sqlite().await;
+    let run = |slot| {
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        command
+            .args(["--exact", "sqlite::processes_create_and_share_one_file"])
+            .env(JOB, format!("{slot} {}", bed.url));
+        tokio::process::Command::from(command).kill_on_drop(true).output()
+    };
+    for output in try_join_all((0..5).map(run)).await.unwrap() {
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+    }
+    let reader = Writer::claim(bed.connect(), 0).await;
+    assert_eq!(
+        (reader.log(Clock::default(), usize::MAX).await.len(), &reader.clock),
+        (250, &[50; 5].into())
+    );
+}
+
+#[tokio::test]
+async fn a_held_lock_stalls_only_writes_and_those_that_queue_share_a_commit() {
+    let bed = Bed::sqlite().await;
+    let Server::Sqlite(path) = &bed.server else { unreachable!() };
+    let mut writer = Writer::claim(bed.connect(), 0).await;
+    let written = writer.write([set("k", "v")]).await;
+    let other = rusqlite::Connection::open(path).unwrap();
+    other.execute_batch("PRAGMA wal_checkpoint(TRUNCATE); BEGIN IMMEDIATE").unwrap();
+
+    let proposals: Vec<_> = (0..100).map(|number| writer.propose([set("k", [number])])).collect();
+    assert!(matches!(writer.send(&[&proposals[0]]).await, Err(StoreError::Unavailable(_))));
+    assert_eq!(writer.get("k").await, version_of(&written));
+    other.execute_batch("COMMIT").unwrap();
+    assert_eq!(writer.deliver(&[&proposals[0]]).await, [Outcome::Applied]);
+
+    other.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let answers: Vec<_> = proposals.iter().map(|proposal| writer.send(&[proposal])).collect();
+    other.execute_batch("COMMIT").unwrap();
+    assert_eq!(try_join_all(answers).await, Ok(vec![vec![Outcome::Applied]; 100]));
+    // Each commit adds several pages to the write-ahead log.
+    let pages: i64 = other.query_row("PRAGMA wal_checkpoint", [], |row| row.get(1)).unwrap();
+    assert!((1..50).contains(&pages), "{pages}");
+}
