@@ -1,6 +1,6 @@
 //! From a PostgreSQL URL to a connection that is logged in.
 
-use std::{error::Error, path::PathBuf};
+use std::{error::Error, path::PathBuf, time::Duration};
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio_postgres::{Client, Config, config::SslMode};
@@ -18,6 +18,8 @@ use crate::{
 
 /// PostgreSQL would cut a longer name short, so that two schemas could become one.
 const MAX_NAME_BYTES: usize = 63;
+/// For each address of each host, so that one that is silent leaves time to try the next.
+const ADDRESS_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Target {
     config: Config,
@@ -72,6 +74,9 @@ impl Target {
         config.ssl_mode(mode);
         if let Some(user) = url.user {
             config.user(user);
+        }
+        if config.get_connect_timeout().is_none() {
+            config.connect_timeout(ADDRESS_TIMEOUT);
         }
         if config.get_application_name().is_none() {
             config.application_name("causalmesh");

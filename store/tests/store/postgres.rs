@@ -1,7 +1,7 @@
 //! What is particular to PostgreSQL.
 
 use causalmesh_protocol::{Clock, Outcome, Version};
-use causalmesh_test_servers::{Postgres, PostgresOptions, wait_until};
+use causalmesh_test_servers::{Port, Postgres, PostgresOptions, wait_until};
 use futures::future::{join_all, try_join_all};
 
 use crate::{
@@ -52,6 +52,28 @@ async fn a_user_needs_only_to_own_the_schema() {
     assert_names(
         &refusal_of(config_of(&format!("{}?schema=pg_ours", server.url()))).await,
         "name another schema",
+    );
+}
+
+#[tokio::test]
+async fn a_url_may_name_several_hosts_or_a_socket() {
+    let (server, down) = (shared_postgres().await, Port::reserve());
+    let socket = format!(
+        "host={}&port={}",
+        server.sql("SHOW unix_socket_directories").await,
+        server.address().port()
+    );
+    let open = async |url: String| {
+        store_at(&format!("{url}&schema=hosts")).open(None).await.unwrap().identity
+    };
+    assert_eq!(
+        open(format!(
+            "postgres://postgres@{},{}/postgres?target_session_attrs=read-write",
+            down.address(),
+            server.address()
+        ))
+        .await,
+        open(format!("postgres://?user=postgres&dbname=postgres&{socket}")).await,
     );
 }
 
