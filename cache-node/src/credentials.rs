@@ -96,11 +96,13 @@ impl Passwords {
 
 pub(crate) struct ClientPortTls {
     pub grpc: Arc<ServerConfig>,
+    pub resp: Arc<ServerConfig>,
 }
 
 impl ClientPortTls {
     fn load(dir: &Path) -> Result<Self, FileError> {
-        Ok(Self { grpc: for_http2(server_config(dir, WebPkiClientVerifier::no_client_auth())?) })
+        let config = server_config(dir, WebPkiClientVerifier::no_client_auth())?;
+        Ok(Self { grpc: for_http2(config.clone()), resp: Arc::new(config) })
     }
 }
 

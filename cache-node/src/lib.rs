@@ -12,6 +12,7 @@ mod metrics;
 mod options;
 mod peer;
 mod process;
+mod resp;
 mod server;
 mod watched;
 

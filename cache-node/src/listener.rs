@@ -88,7 +88,9 @@ where
                 (sender.clone(), tls(), permit.expect("the semaphore is never closed"));
             tokio::spawn(async move {
                 match prepare(socket, tls).await {
-                    Ok(io) => drop(sender.send(Ok(Connection { io, _permit: permit })).await),
+                    Ok(io) => {
+                        drop(sender.send(Ok(Connection { io, client, _permit: permit })).await)
+                    }
                     Err(error) => tracing::debug!(%client, %error, "refused a connection"),
                 }
             });
@@ -110,6 +112,7 @@ async fn prepare(socket: TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Resul
 
 pub(crate) struct Connection {
     io: Io,
+    pub client: SocketAddr,
     _permit: OwnedSemaphorePermit,
 }
 

@@ -16,10 +16,11 @@ const SECONDS_BUCKETS: [f64; 16] = [
 pub(crate) enum Api {
     Unary,
     Stream,
+    Resp,
 }
 const APIS: [&str; 3] = ["unary", "stream", "resp"];
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Operation {
     Read,
     Write,

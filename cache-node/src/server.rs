@@ -15,7 +15,8 @@ use crate::{
     grpc, http,
     listener::bind,
     membership::watch_ring,
-    peer::{self, Neighbours},
+    peer::{self, Channels, Neighbours},
+    resp,
     watched::Watched,
 };
 
@@ -26,6 +27,7 @@ pub(crate) struct Node {
     pub ring: Watched<Ring>,
     pub credentials: Credentials,
     pub neighbours: Neighbours,
+    pub channels: Channels,
     pub drain: Drain,
 }
 
@@ -42,6 +44,7 @@ impl Server {
         let ring = watch_ring(&options).await?;
         // Bound before the slot is claimed, so that starting a node twice does not fence the first.
         let grpc_port = bind("--grpc-listen", options.grpc_listen)?;
+        let resp_port = bind("--resp-listen", options.resp_listen)?;
         let peer_port = bind("--peer-listen", options.peer_listen)?;
         let http_port = bind("--http-listen", options.http_listen)?;
         let store = causalmesh_store::connect(StoreConfig {
@@ -55,17 +58,24 @@ impl Server {
             slot = options.slot,
             store = store.describe(),
             grpc = %options.grpc_listen,
+            resp = %options.resp_listen,
             max_memory = options.memory_limit(),
             "starting"
         );
 
         let engine = Arc::new(Engine::new(&options, store));
         let (neighbours, drain) = (Neighbours::default(), Drain::default());
-        let node = Arc::new(Node { options, engine, ring, credentials, neighbours, drain });
+        let channels = Channels::default();
+        let node =
+            Arc::new(Node { options, engine, ring, credentials, neighbours, channels, drain });
         let mut server = Self { node: node.clone(), tasks: JoinSet::new() };
         server.spawn(
             "gRPC server",
             node.drain.servers.track_future(grpc::serve(node.clone(), grpc_port)),
+        );
+        server.spawn(
+            "Redis-protocol server",
+            node.drain.servers.track_future(resp::serve(node.clone(), resp_port)),
         );
         server.spawn("peer server", peer::serve(node.clone(), peer_port));
         server.spawn("HTTP server", http::serve(node.clone(), http_port));

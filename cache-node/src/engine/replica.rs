@@ -105,6 +105,16 @@ impl Replica {
         waiting.map_or(Pending::Ready(reply), Pending::Waiting)
     }
 
+    /// The shared session as a token, which [`Self::settle`] makes fit to hand out.
+    pub fn shared_session(&self) -> Session {
+        Session::Token(self.machine.lock().shared_token())
+    }
+
+    /// Waits until the node shows every session all that `session` has seen and written.
+    pub fn settle(&self, session: Session, timeout: Duration) -> Pending {
+        self.read(session, Vec::new(), ReadMode::Settle, Self::deadline(self.now(), timeout))
+    }
+
     /// Writes take effect in the order of these calls.
     pub fn write(&self, session: Session, mutations: Vec<Mutation>, deadline: Micros) -> Pending {
         self.write_if(session, mutations, Vec::new(), deadline)

@@ -3,5 +3,11 @@
 mod neighbours;
 mod outbound;
 mod server;
+mod settle;
 
-pub(crate) use self::{neighbours::Neighbours, outbound::keep_links, server::serve};
+pub(crate) use self::{
+    neighbours::Neighbours,
+    outbound::keep_links,
+    server::serve,
+    settle::{Channels, count_settled},
+};

@@ -11,7 +11,10 @@ use tokio::{
     time::{MissedTickBehavior, interval, sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
-use tonic::{Status, Streaming, transport::Endpoint};
+use tonic::{
+    Status, Streaming,
+    transport::{Channel, Endpoint},
+};
 
 use super::neighbours::Side;
 use crate::{error::with_causes, server::Node};
@@ -69,7 +72,8 @@ async fn keep_link(node: Arc<Node>, cluster_id: String, peer: Member) {
         let end = ended.clone().drop_guard();
         let connecting = connect(node.clone(), peer.clone(), handshake.clone(), ended);
         let error = match timeout(CONNECT_TIMEOUT, connecting).await {
-            Ok(Ok(pulses)) => {
+            Ok(Ok((channel, pulses))) => {
+                let _offered = node.channels.offer(peer.slot, channel);
                 if logged.take().is_some() {
                     tracing::info!(peer = peer.slot, "a link is up");
                 }
@@ -96,7 +100,7 @@ async fn connect(
     peer: Member,
     handshake: Handshake,
     ended: CancellationToken,
-) -> Result<Streaming<Pulse>, String> {
+) -> Result<(Channel, Streaming<Pulse>), String> {
     let endpoint = endpoint(&node, &peer.peer_address).map_err(|cause| with_causes(&cause))?;
     let channel = endpoint.connect().await.map_err(|cause| with_causes(&cause))?;
     let accepted = CancellationToken::new();
@@ -104,9 +108,10 @@ async fn connect(
     let traffic =
         accepted.clone().cancelled_owned().map(move |()| frames(node, peer.slot)).flatten_stream();
     let frames = stream::iter([hello]).chain(traffic).take_until(ended.cancelled_owned());
-    let pulses = PeerClient::new(channel).link(frames).await.map_err(|status| describe(&status))?;
+    let pulses =
+        PeerClient::new(channel.clone()).link(frames).await.map_err(|status| describe(&status))?;
     accepted.cancel();
-    Ok(pulses.into_inner())
+    Ok((channel, pulses.into_inner()))
 }
 
 fn endpoint(node: &Node, address: &str) -> Result<Endpoint, tonic::transport::Error> {

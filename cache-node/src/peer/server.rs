@@ -10,7 +10,8 @@ use std::{
 
 use causalmesh_proto::{
     peer::{
-        Frame, Handshake, HealthReport, HealthRequest, LinkState, Pulse,
+        Frame, Handshake, HealthReport, HealthRequest, LinkState, Pulse, SettleRequest,
+        SettleResponse,
         peer_server::{Peer, PeerServer},
     },
     v1::MAX_MESSAGE_BYTES,
@@ -27,7 +28,7 @@ use tokio::{
 use tonic::{Request, Response, Status, Streaming};
 
 use super::neighbours::Side;
-use crate::{grpc::http2_server, listener::accept, server::Node};
+use crate::{engine::DEFAULT_TIMEOUT, grpc::http2_server, listener::accept, server::Node};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
@@ -74,6 +75,18 @@ impl Peer for PeerService {
             Ok(link.next_pulse().await?.map(|pulse| (pulse, link)))
         });
         Ok(Response::new(stream::iter([Ok(Pulse {})]).chain(pulses).boxed()))
+    }
+
+    async fn settle(
+        &self,
+        request: Request<SettleRequest>,
+    ) -> Result<Response<SettleResponse>, Status> {
+        let settled = async {
+            let replica = self.node.engine.replica()?;
+            replica.settle(replica.open(&[request.into_inner().token])?, DEFAULT_TIMEOUT).await
+        };
+        settled.await.map_err(|error| Status::unavailable(error.to_string()))?;
+        Ok(Response::new(SettleResponse {}))
     }
 
     type HealthStream = BoxStream<'static, Result<HealthReport, Status>>;

@@ -1,0 +1,129 @@
+//! One client's requests, run in order.
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+
+use super::{
+    Port,
+    commands::{Action, Client},
+    data::{Batch, Op},
+    parser::{Parsed, Parser},
+    reply::Reply,
+    wire::{Broken, Wire},
+};
+use crate::listener::Connection;
+
+/// Pipelined requests are run together until they reach one of these.
+const BATCH_REQUESTS: usize = 512;
+const BATCH_BYTES: usize = 1 << 20;
+
+pub(super) async fn serve(port: &Arc<Port>, socket: Connection, id: i64) {
+    let address = socket.client;
+    let pipeline = Pipeline {
+        port,
+        wire: Wire::new(port, socket),
+        ops: Vec::new(),
+        calls: Vec::new(),
+        bytes: 0,
+    };
+    match pipeline.run(Client::new(port, id, address)).await {
+        Ok(()) => {}
+        Err(Broken::Io(error)) => tracing::debug!(client = %address, %error, "lost a Redis client"),
+        Err(reason) => {
+            tracing::warn!(client = %address, %reason, "closed a Redis client's connection");
+        }
+    }
+}
+
+/// Holds the requests that have not been answered: data commands or calls with tokens, never both.
+struct Pipeline<'a> {
+    port: &'a Arc<Port>,
+    wire: Wire<'a>,
+    ops: Vec<Op>,
+    /// These have started.
+    calls: Vec<BoxFuture<'static, Reply>>,
+    /// Of those requests.
+    bytes: usize,
+}
+
+impl Pipeline<'_> {
+    async fn run(mut self, mut client: Client) -> Result<(), Broken> {
+        let mut parser = Parser::default();
+        loop {
+            self.wire.set_authenticated(client.is_authenticated());
+            self.wire.queued_bytes = client.queued_bytes();
+            let (len, action) = match parser.parse(self.wire.input(), client.limits()) {
+                Ok((len, Parsed::Request(request))) => (len, client.take(self.port, request, len)),
+                Ok((len, Parsed::Oversized(excess))) => (len, client.take_oversized(excess)),
+                Ok((len, Parsed::Skipped)) => {
+                    self.wire.consume(len);
+                    continue;
+                }
+                Ok((_, Parsed::Incomplete)) => {
+                    self.answer_all().await?;
+                    if self.wire.receive().await? {
+                        continue;
+                    }
+                    return self.wire.close().await;
+                }
+                Err(malformed) => {
+                    (0, Action::Close(Reply::error(format!("ERR Protocol error: {malformed}"))))
+                }
+            };
+            self.wire.consume(len);
+            match action {
+                Action::Data(op) => {
+                    if !self.calls.is_empty() {
+                        self.answer_all().await?;
+                    }
+                    self.ops.push(op);
+                }
+                Action::Call(call) => {
+                    if !self.ops.is_empty() {
+                        self.answer_all().await?;
+                    }
+                    self.calls.push(call.start(&self.port.node.engine));
+                }
+                Action::Alone(work) => {
+                    self.answer_all().await?;
+                    self.calls.push(work);
+                    self.answer_all().await?;
+                }
+                Action::Switch(protocol, reply) => {
+                    self.answer_all().await?;
+                    self.wire.output.protocol = protocol;
+                    self.ops.push(Op::Reply(reply));
+                }
+                Action::Close(reply) => {
+                    self.answer_all().await?;
+                    self.wire.output.push(reply);
+                    return self.wire.close().await;
+                }
+            }
+            self.bytes += len;
+            if self.ops.len() + self.calls.len() >= BATCH_REQUESTS || self.bytes >= BATCH_BYTES {
+                self.answer_all().await?;
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    async fn answer_all(&mut self) -> Result<(), Broken> {
+        self.bytes = 0;
+        for call in self.calls.drain(..) {
+            let reply = self.wire.meanwhile(call).await;
+            self.wire.output.push(reply);
+            self.wire.relieve().await?;
+        }
+        if !self.ops.is_empty() {
+            let mut batch = Batch::new(self.port, &self.ops);
+            while let Some(replies) = self.wire.meanwhile(batch.next_replies()).await {
+                replies.into_iter().for_each(|reply| self.wire.output.push(reply));
+                self.wire.relieve().await?;
+            }
+            self.ops.clear();
+        }
+        Ok(())
+    }
+}

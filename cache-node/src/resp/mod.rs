@@ -1,0 +1,59 @@
+//! The Redis-protocol port.
+//!
+//! A [`connection`] takes bytes from its [`wire`], has the [`parser`] cut them into requests and
+//! the [`commands`] say what each asks for, and runs neighbouring [`data`] commands as one batch.
+
+mod commands;
+mod connection;
+mod data;
+mod glob;
+mod output;
+mod parser;
+mod reply;
+mod room;
+mod wire;
+
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use futures::{StreamExt, stream};
+use tokio::net::TcpListener;
+
+use self::{data::HotKeys, room::Room};
+use crate::{listener::accept, server::Node};
+
+/// What the port's connections share.
+struct Port {
+    node: Arc<Node>,
+    room: Room,
+    hot_keys: HotKeys,
+    connections: AtomicUsize,
+}
+
+/// Ends when the node closes its client ports. The drain waits for the connections.
+pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener) -> Result<(), Infallible> {
+    let port = Arc::new(Port {
+        node: node.clone(),
+        room: Room::new(usize::try_from(node.options.memory_limit() / 8).unwrap_or(usize::MAX)),
+        hot_keys: HotKeys::default(),
+        connections: AtomicUsize::new(0),
+    });
+    let tls = node.credentials.client_tls.clone();
+    let sockets = accept(listener, move || tls.as_ref().map(|tls| tls.borrow().resp.clone()));
+    let mut sockets =
+        sockets.take_until(Box::pin(node.drain.closing.cancelled())).zip(stream::iter(1..));
+    while let Some((Ok(socket), id)) = sockets.next().await {
+        let port = port.clone();
+        node.drain.servers.spawn(async move {
+            port.connections.fetch_add(1, Relaxed);
+            connection::serve(&port, socket, id).await;
+            port.connections.fetch_sub(1, Relaxed);
+        });
+    }
+    Ok(())
+}
