@@ -1,1 +1,16 @@
-//! The CausalMeshCluster resource.
+//! The CausalMeshCluster resource. The doc comments of its types are what `kubectl explain` shows.
+
+mod definition;
+mod spec;
+mod status;
+mod store;
+mod values;
+
+pub use definition::{MAX_NAME_LENGTH, definition, field_reference};
+pub use spec::{
+    CacheSpec, CausalMeshCluster, ClusterSpec, CredentialsSpec, LogLevel, NetworkPolicySpec,
+    Revisions, ServiceSpec, ServiceType, SessionAffinity, TlsSpec,
+};
+pub use status::ClusterStatus;
+pub use store::{RedisSpec, StoreSpec};
+pub use values::{DurationText, Quantity, RawObject, Resources, SecretKey, SizeText};

@@ -1,0 +1,7 @@
+{{- /* A template, since Helm never upgrades what is in a chart's crds folder. */}}
+{{- if .Values.crd.install }}
+{{- $definition := .Files.Get "files/crd.yaml" | fromYaml }}
+{{- $_ := set $definition.metadata "labels" (include "causalmesh.labels" . | fromYaml) }}
+{{- $_ := set $definition.metadata "annotations" (dict "helm.sh/resource-policy" "keep") }}
+{{ toYaml $definition }}
+{{- end }}

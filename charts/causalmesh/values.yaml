@@ -1,0 +1,49 @@
+# The one image of the operator and, unless a resource names another, of the cache pods.
+image:
+  repository: causalmesh
+  # Empty means the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of pull Secrets. Each must exist in every namespace that has a CausalMeshCluster too.
+  pullSecrets: []
+
+redis:
+  # For resources that bring no store of their own. Changing it restarts their Redis.
+  image: redis:7.4
+
+# The namespaces whose resources the operator serves. Empty means all. With a list, it gets a Role in
+# each of them and no cluster-wide rights.
+watchNamespaces: []
+
+# Set this on OpenShift: no pod then names a user or group id.
+platformAssignsUsers: false
+
+crd:
+  # The definition is upgraded with the chart and kept on uninstall. Turn this off for a second
+  # release in one Kubernetes cluster.
+  install: true
+
+operator:
+  # One leads, and the others stand by.
+  replicas: 2
+  # error, warn, info or debug.
+  logLevel: info
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 256Mi}
+  podLabels: {}
+  podAnnotations: {}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+
+# A CausalMeshCluster in the release's namespace. It is kept on uninstall.
+cluster:
+  enabled: false
+  name: demo
+  # See `kubectl explain cmc.spec`.
+  spec:
+    replicas: 3
+
+monitoring: {}

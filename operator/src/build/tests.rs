@@ -1,0 +1,114 @@
+use causalmesh_crds::CausalMeshCluster;
+use clap::Parser;
+
+use super::*;
+
+pub fn resource(spec: Value) -> CausalMeshCluster {
+    let metadata = json!({"name": "demo", "namespace": "shop", "uid": "id"});
+    let kind = json!({"apiVersion": "causalmesh.io/v1alpha1", "kind": "CausalMeshCluster", "metadata": metadata, "spec": spec});
+    serde_json::from_value(kind).unwrap()
+}
+
+fn built(spec: Value, flags: &[&str], kind: Kind, name: &str) -> Option<Value> {
+    let resource = resource(spec);
+    let settings = Settings::parse_from(
+        [&["run", "--image=ours", "--redis-image=redis", "--pod-name=p"], flags].concat(),
+    );
+    let names = Names::of(&resource);
+    let plan = Plan {
+        spec: &resource.spec,
+        names: &names,
+        settings: &settings,
+        operator_namespace: "system",
+        client_tls: None,
+        has_pods: false,
+    };
+    build(&plan)
+        .into_iter()
+        .find(|object| object.kind == kind && object.name == name)
+        .map(|object| object.body)
+}
+
+fn template(spec: Value) -> Value {
+    built(spec, &[], Kind::StatefulSet, "demo").unwrap()["spec"]["template"].take()
+}
+
+fn variable(template: &Value, name: &str) -> Option<Value> {
+    template["spec"]["containers"][0]["env"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|variable| variable["name"] == name)
+        .cloned()
+}
+
+#[test]
+fn the_cache_follows_a_memory_limit_only_where_there_is_one() {
+    let follows = |spec| variable(&template(spec), "CAUSALMESH_CONTAINER_MEMORY").is_some();
+    assert!(follows(json!({})));
+    assert!(!follows(json!({"resources": {"requests": {"memory": "1Gi"}}})));
+    let container = json!({"name": "causalmesh", "resources": {"limits": {"memory": "1Gi"}}});
+    assert!(follows(
+        json!({"resources": {}, "podTemplate": {"spec": {"containers": [container]}}})
+    ));
+}
+
+#[test]
+fn overrides_merge_by_name_and_cannot_change_the_selector() {
+    let machine = json!({"name": "CAUSALMESH_MACHINE", "value": "here"});
+    let template = template(json!({"podTemplate": {
+        "metadata": {"labels": {"team": "a", "causalmesh.io/cluster": "other"}},
+        "spec": {
+            "containers": [{"name": "proxy", "image": "proxy"}, {"name": "causalmesh", "env": [machine]}],
+            "topologySpreadConstraints": [],
+        },
+    }}));
+    let (labels, containers) = (&template["metadata"]["labels"], &template["spec"]["containers"]);
+    assert_eq!([&labels["team"], &labels["causalmesh.io/cluster"]], ["a", "demo"]);
+    assert_eq!([&containers[0]["image"], &containers[1]["image"]], ["ours", "proxy"]);
+    assert_eq!(variable(&template, "CAUSALMESH_MACHINE"), Some(machine));
+    assert!(variable(&template, "CAUSALMESH_SLOT").is_some());
+    assert_eq!(template["spec"]["topologySpreadConstraints"], json!([]));
+}
+
+#[test]
+fn scaling_does_not_change_the_pod_template() {
+    assert_eq!(template(json!({"replicas": 1})), template(json!({"replicas": 8})));
+}
+
+#[test]
+fn the_volume_has_no_owner_and_is_claimed_only_when_needed() {
+    let claim = |replicas| {
+        built(json!({"replicas": replicas}), &[], Kind::PersistentVolumeClaim, "demo-redis-data")
+    };
+    assert_eq!(claim(1).unwrap()["metadata"].get("ownerReferences"), None);
+    assert_eq!(claim(0), None);
+}
+
+#[test]
+fn the_network_policy_is_opt_in_and_lets_anyone_scrape() {
+    assert_eq!(built(json!({}), &[], Kind::NetworkPolicy, "demo"), None);
+    let policy =
+        built(json!({"networkPolicy": {"enabled": true}}), &[], Kind::NetworkPolicy, "demo")
+            .unwrap();
+    let open: Vec<_> = policy["spec"]["ingress"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|rule| rule["from"].is_null())
+        .collect();
+    assert_eq!(open, [&json!({"ports": [{"protocol": "TCP", "port": 7403}]})]);
+}
+
+#[test]
+fn user_ids_can_be_left_to_the_platform() {
+    for name in ["demo", "demo-redis"] {
+        let names_a_user = |flags| {
+            built(json!({}), flags, Kind::StatefulSet, name)
+                .unwrap()
+                .to_string()
+                .contains("runAsUser")
+        };
+        assert!(names_a_user(&[]) && !names_a_user(&["--platform-assigns-users"]));
+    }
+}

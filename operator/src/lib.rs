@@ -1,1 +1,0 @@
-//! The Kubernetes operator of CausalMesh.

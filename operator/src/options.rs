@@ -1,0 +1,62 @@
+//! The operator's command line.
+
+use std::net::SocketAddr;
+
+/// The Kubernetes operator of CausalMesh.
+#[derive(clap::Parser)]
+#[command(name = "causalmesh-operator", version)]
+pub enum Command {
+    /// Serve CausalMeshCluster resources
+    Run(Settings),
+    /// Succeed once a replica is seen to renew the Lease
+    Check {
+        /// The name of the Lease, in this pod's namespace
+        #[arg(long, value_name = "NAME")]
+        lease: String,
+    },
+    /// Print what is generated from the resource's types
+    Print { what: Printable },
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Printable {
+    /// The CustomResourceDefinition
+    Crd,
+    /// A Markdown table of the spec's fields
+    Fields,
+}
+
+#[derive(clap::Parser)]
+pub struct Settings {
+    /// The image of cache pods whose resource names none
+    #[arg(long)]
+    pub image: String,
+    /// The pull policy of cache pods
+    #[arg(long, value_name = "POLICY", default_value = "IfNotPresent")]
+    #[arg(value_parser = ["Always", "IfNotPresent", "Never"])]
+    pub image_pull_policy: String,
+    /// A pull Secret for every pod; may be repeated
+    #[arg(long = "image-pull-secret", value_name = "NAME")]
+    pub image_pull_secrets: Vec<String>,
+    /// The image of Redis pods whose resource names none
+    #[arg(long, value_name = "IMAGE")]
+    pub redis_image: String,
+    /// Serve only this namespace; may be repeated [default: all]
+    #[arg(long = "watch-namespace", value_name = "NAME")]
+    pub watch_namespaces: Vec<String>,
+    /// Name no user or group id in pods, as OpenShift requires
+    #[arg(long)]
+    pub platform_assigns_users: bool,
+    /// The Lease that elects the leader, in this pod's namespace
+    #[arg(long, value_name = "NAME", default_value = "causalmesh-operator")]
+    pub lease: String,
+    /// What tells this replica from the others
+    #[arg(long, env = "POD_NAME", value_name = "NAME")]
+    pub pod_name: String,
+    /// Where /metrics, /healthz and /readyz are served
+    #[arg(long, value_name = "IP:PORT", default_value = "[::]:8080")]
+    pub http_listen: SocketAddr,
+    /// The least severe messages to log: error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub log_level: tracing::Level,
+}

@@ -1,0 +1,252 @@
+//! What the operator reads from a pod.
+
+use std::net::{IpAddr, SocketAddr};
+
+use causalmesh_proto::peer::{HealthReport, LinkState};
+use causalmesh_ring::{Member, Ring};
+use k8s_openapi::{
+    api::core::v1::{ContainerStatus, Pod, PodStatus},
+    jiff::Timestamp,
+};
+use kube::ResourceExt;
+
+use crate::{
+    error::Problem,
+    names::{CLUSTER_LABEL, COMPONENT_LABEL, Component, GRPC_PORT, Names, PEER_PORT},
+};
+
+/// A pod of one of a cluster's StatefulSets.
+#[derive(Clone, Debug, Default)]
+pub struct PodView {
+    pub name: String,
+    pub uid: String,
+    pub ordinal: u8,
+    pub ip: Option<IpAddr>,
+    pub machine: Option<String>,
+    pub terminating: bool,
+    /// None of its containers has run yet.
+    pub pending: bool,
+    pub ready_since: Option<Timestamp>,
+    /// Of our container.
+    pub restarts: i32,
+    pub revision: Option<String>,
+    /// Why it cannot run, as far as Kubernetes knows.
+    pub trouble: Option<Problem>,
+    /// It runs an earlier pod template.
+    pub outdated: bool,
+    /// Its health report, if the operator hears it.
+    pub report: Option<HealthReport>,
+}
+
+impl PodView {
+    /// None if the pod is not of that component of that cluster.
+    pub fn of(pod: &Pod, names: &Names, component: Component) -> Option<Self> {
+        let labels = pod.labels();
+        let is_ours = pod.metadata.namespace.as_ref() == Some(&names.namespace)
+            && labels.get(CLUSTER_LABEL) == Some(&names.cluster)
+            && labels.get(COMPONENT_LABEL).is_some_and(|label| label == component.label());
+        let name = pod.metadata.name.as_ref().filter(|_| is_ours)?;
+        let status = pod.status.clone().unwrap_or_default();
+        let ready = status.conditions.iter().flatten().find(|condition| condition.type_ == "Ready");
+        let ours = status
+            .container_statuses
+            .iter()
+            .flatten()
+            .find(|container| container.name == component.container());
+        Some(Self {
+            name: name.clone(),
+            uid: pod.uid()?,
+            ordinal: name
+                .strip_prefix(&names.workload(component))?
+                .strip_prefix('-')?
+                .parse()
+                .ok()?,
+            ip: status.pod_ip.as_ref().and_then(|ip| ip.parse().ok()),
+            machine: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
+            terminating: pod.metadata.deletion_timestamp.is_some(),
+            pending: status.phase.as_ref().is_none_or(|phase| phase == "Pending"),
+            ready_since: ready.filter(|ready| ready.status == "True").map(|ready| {
+                ready.last_transition_time.as_ref().map_or(Timestamp::UNIX_EPOCH, |time| time.0)
+            }),
+            restarts: ours.map_or(0, |container| container.restart_count),
+            revision: labels.get("controller-revision-hash").cloned(),
+            trouble: trouble(name, &status),
+            outdated: false,
+            report: None,
+        })
+    }
+
+    /// How a ring lists it, once it has an address.
+    pub fn member(&self) -> Option<Member> {
+        let ip = self.ip?;
+        Some(Member {
+            slot: self.ordinal,
+            peer_address: SocketAddr::new(ip, PEER_PORT).to_string(),
+            client_address: SocketAddr::new(ip, GRPC_PORT).to_string(),
+            pod: Some(self.name.clone()),
+            pod_uid: Some(self.uid.clone()),
+            machine: self.machine.clone(),
+        })
+    }
+
+    pub fn is_in(&self, ring: &Ring) -> bool {
+        self.member().is_some_and(|member| ring.members.contains(&member))
+    }
+
+    /// It is a member, and says that it takes requests.
+    pub fn serves(&self, ring: &Ring) -> bool {
+        self.is_in(ring)
+            && !self.terminating
+            && self.report.as_ref().is_some_and(|it| it.serving && !it.draining)
+    }
+
+    /// What keeps it from being a sound member of the ring, if anything does.
+    pub fn shortfall(&self, ring: &Ring) -> Option<Problem> {
+        let name = &self.name;
+        let problem =
+            |reason: &'static str, text: &str| Some(Problem::new(reason, format!("{name} {text}")));
+        if self.terminating {
+            return problem("PodStopping", "is shutting down.");
+        }
+        if self.trouble.is_some() {
+            return self.trouble.clone();
+        }
+        let Some(report) = &self.report else {
+            return match self.ready_since {
+                Some(_) => problem(
+                    "PodSilent",
+                    "does not answer the operator: check its machine and any NetworkPolicy.",
+                ),
+                None => {
+                    problem("PodStarting", "is not ready and does not answer the operator yet.")
+                }
+            };
+        };
+        let links = || [&report.predecessor, &report.successor].into_iter().flatten();
+        if let Some(link) = links()
+            .find(|link| link.state() == LinkState::Down)
+            .filter(|_| report.epoch == ring.epoch)
+        {
+            return problem("LinkDown", &format!("has lost its link to slot {}.", link.slot));
+        }
+        let is_sound = self.serves(ring)
+            && report.epoch == ring.epoch
+            && links().all(|link| link.state() == LinkState::Up)
+            && self.ready_since.is_some();
+        if is_sound { None } else { problem("PodJoining", "is taking its place in the ring.") }
+    }
+}
+
+fn trouble(name: &str, status: &PodStatus) -> Option<Problem> {
+    let mut conditions = status.conditions.iter().flatten();
+    if let Some(unplaced) =
+        conditions.find(|condition| condition.reason.as_deref() == Some("Unschedulable"))
+    {
+        let cause = unplaced.message.as_deref().unwrap_or_default();
+        return Some(Problem::new("Unschedulable", format!("{name} cannot be scheduled: {cause}")));
+    }
+    let containers =
+        status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
+    containers
+        .filter(|container| !container.ready)
+        .find_map(|container| container_trouble(name, container))
+}
+
+/// The kubelet goes back and forth between trying and backing off. The answer is the same for both.
+fn container_trouble(pod: &str, container: &ContainerStatus) -> Option<Problem> {
+    let ContainerStatus { name, image, .. } = container;
+    let waiting = container.state.as_ref().and_then(|state| state.waiting.as_ref());
+    match waiting.and_then(|waiting| waiting.reason.as_deref()).unwrap_or_default() {
+        "ErrImagePull" | "ImagePullBackOff" | "ErrImageNeverPull" | "InvalidImageName" => {
+            let message = format!(
+                "{pod} cannot pull the image {image}: check its name and the pull Secrets."
+            );
+            return Some(Problem::new("ImagePullFailed", message));
+        }
+        "CreateContainerConfigError" => {
+            let cause = waiting.and_then(|waiting| waiting.message.as_deref()).unwrap_or_default();
+            return Some(Problem::new("PodMisconfigured", format!("{pod} cannot start: {cause}")));
+        }
+        _ => {}
+    }
+    let states = [&container.state, &container.last_state];
+    let exit = states
+        .into_iter()
+        .flatten()
+        .find_map(|state| state.terminated.as_ref())
+        .filter(|exit| exit.exit_code != 0)?;
+    let how = match exit.reason.as_deref() {
+        Some("OOMKilled") => "ran out of memory: raise its limit".into(),
+        _ => format!(
+            "exited with code {}: see kubectl logs {pod} -c {name} --previous",
+            exit.exit_code
+        ),
+    };
+    Some(Problem::new("PodCrashing", format!("The container {name} of {pod} {how}.")))
+}
+
+#[cfg(test)]
+pub mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::build::tests::resource;
+
+    /// Sound pods, and the ring of them all.
+    pub fn sound(count: u8) -> (Vec<PodView>, Ring) {
+        let pod = |ordinal| PodView {
+            name: format!("demo-{ordinal}"),
+            ordinal,
+            ip: Some([10, 0, 0, ordinal].into()),
+            ready_since: Some(Timestamp::UNIX_EPOCH),
+            report: Some(HealthReport { serving: true, store_up: true, ..HealthReport::default() }),
+            ..PodView::default()
+        };
+        let pods: Vec<_> = (0..count).map(pod).collect();
+        let ring =
+            Ring { members: pods.iter().filter_map(PodView::member).collect(), ..Ring::default() };
+        (pods, ring)
+    }
+
+    fn view(status: serde_json::Value) -> PodView {
+        let names = Names::of(&resource(json!({})));
+        let metadata = json!({"name": "demo-2", "namespace": "shop", "uid": "u", "labels": names.labels(Component::Cache)});
+        let pod = serde_json::from_value(json!({"metadata": metadata, "status": status})).unwrap();
+        assert!(PodView::of(&pod, &names, Component::Redis).is_none());
+        PodView::of(&pod, &names, Component::Cache).unwrap()
+    }
+
+    #[test]
+    fn an_ipv6_pod_makes_a_valid_member() {
+        let member = view(json!({"podIP": "fd00::7"})).member().unwrap();
+        assert_eq!((member.slot, member.peer_address.as_str()), (2, "[fd00::7]:7402"));
+        Ring { cluster_id: "id".into(), epoch: 1, members: vec![member] }.validate().unwrap();
+    }
+
+    #[test]
+    fn a_pod_on_a_dead_machine_is_not_ready_whatever_its_containers_say() {
+        let conditions = json!([{"type": "ContainersReady", "status": "True"}, {"type": "Ready", "status": "False"}]);
+        assert_eq!(view(json!({"conditions": conditions})).ready_since, None);
+    }
+
+    #[test]
+    fn our_container_is_found_by_name() {
+        let containers = json!([{"name": "a-proxy", "restartCount": 9}, {"name": "causalmesh", "restartCount": 1}]);
+        assert_eq!(view(json!({"containerStatuses": containers})).restarts, 1);
+    }
+
+    #[test]
+    fn the_kubelets_retries_do_not_change_the_message() {
+        let trouble = |state, last| {
+            view(json!({"containerStatuses": [{"name": "causalmesh", "state": state, "lastState": last}]})).trouble.unwrap()
+        };
+        let waiting = |reason| json!({"waiting": {"reason": reason, "message": reason}});
+        let failed = || json!({"terminated": {"exitCode": 2}});
+        assert_eq!(
+            trouble(waiting("ErrImagePull"), json!({})),
+            trouble(waiting("ImagePullBackOff"), json!({}))
+        );
+        assert_eq!(trouble(failed(), json!({})), trouble(waiting("CrashLoopBackOff"), failed()));
+        assert_eq!(trouble(failed(), json!({})), trouble(json!({"running": {}}), failed()));
+    }
+}

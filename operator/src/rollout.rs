@@ -1,0 +1,95 @@
+//! Which cache pods to replace next.
+
+use causalmesh_ring::Ring;
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
+
+use crate::pods::PodView;
+
+/// Time for Services and clients to learn of a new member before the next one goes.
+const SETTLE: SignedDuration = SignedDuration::from_secs(3);
+
+/// The outdated pods to delete now. A working member is taken only from a ring that is whole.
+///
+/// `pods` is in ordinal order. The choice is the same until a deletion shows in it, so a stale
+/// view cannot take a second member.
+pub fn pods_to_replace<'a>(
+    pods: &'a [PodView],
+    replicas: usize,
+    ring: &Ring,
+    now: Timestamp,
+) -> Vec<&'a PodView> {
+    let wanted = || pods.iter().filter(|pod| usize::from(pod.ordinal) < replicas);
+    let outdated = || wanted().filter(|pod| pod.outdated && !pod.terminating);
+    let is_down =
+        |pod: &PodView| !pod.is_in(ring) || (pod.ready_since.is_none() && !pod.serves(ring));
+
+    // A pod that is down may be so because of its template. But while the new template has yet to
+    // prove itself, one that has run before is more likely to come back as it is.
+    let unproven = wanted().count() < replicas
+        || wanted().any(|pod| pod.terminating || (!pod.outdated && is_down(pod)));
+    let broken: Vec<_> =
+        outdated().filter(|pod| pod.pending || (is_down(pod) && !unproven)).collect();
+    if !broken.is_empty() {
+        return broken;
+    }
+    let is_settled =
+        |pod: &PodView| pod.ready_since.is_some_and(|since| now.duration_since(since) >= SETTLE);
+    let is_whole = wanted().count() == replicas
+        && ring.members.len() == replicas
+        && wanted().all(|pod| pod.shortfall(ring).is_none() && is_settled(pod));
+    outdated().next_back().filter(|_| is_whole).into_iter().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use causalmesh_proto::peer::{LinkReport, LinkState};
+
+    use super::*;
+    use crate::pods::tests::sound;
+
+    /// The choice among three outdated pods, after `change`.
+    fn choice(change: impl FnOnce(&mut Vec<PodView>, &mut Ring)) -> Vec<u8> {
+        let (mut pods, mut ring) = sound(3);
+        pods.iter_mut().for_each(|pod| pod.outdated = true);
+        change(&mut pods, &mut ring);
+        pods_to_replace(&pods, 3, &ring, Timestamp::now()).iter().map(|pod| pod.ordinal).collect()
+    }
+
+    #[test]
+    fn a_whole_ring_gives_up_its_highest_outdated_pod() {
+        assert_eq!(choice(|_, _| {}), [2]);
+        assert_eq!(choice(|pods, _| pods[2].outdated = false), [1]);
+        assert!(choice(|pods, _| pods.iter_mut().for_each(|pod| pod.outdated = false)).is_empty());
+    }
+
+    #[test]
+    fn no_second_member_is_taken() {
+        let faults: [fn(&mut Vec<PodView>, &mut Ring); 8] = [
+            |pods, _| drop(pods.pop()),
+            |pods, _| pods[2].terminating = true,
+            |pods, _| pods[2].report = None,
+            |pods, _| pods[2].ready_since = Some(Timestamp::now()),
+            |_, ring| ring.epoch += 1,
+            |_, ring| drop(ring.members.pop()),
+            |_, ring| ring.members.truncate(1),
+            |pods, _| {
+                pods[0].report.as_mut().unwrap().successor =
+                    Some(LinkReport { slot: 1, state: LinkState::Down.into() })
+            },
+        ];
+        for (index, fault) in faults.into_iter().enumerate() {
+            let chosen = choice(|pods, ring| {
+                pods[2].outdated = false;
+                fault(pods, ring);
+            });
+            assert!(chosen.is_empty(), "fault {index}: {chosen:?}");
+        }
+    }
+
+    #[test]
+    fn pods_that_an_earlier_template_broke_go_first() {
+        assert_eq!(choice(|_, ring| drop(ring.members.remove(0))), [0]);
+        assert_eq!(choice(|_, ring| ring.members.clear()), [0, 1, 2]);
+        assert_eq!(choice(|pods, _| (pods[1].ready_since, pods[1].report) = (None, None)), [1]);
+    }
+}
