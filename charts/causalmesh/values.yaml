@@ -46,4 +46,35 @@ cluster:
   spec:
     replicas: 3
 
-monitoring: {}
+# Pods always carry prometheus.io scrape annotations. See docs/monitoring.md.
+monitoring:
+  # One PodMonitor for the cache pods, and one for the operator.
+  podMonitor:
+    # true, false, or auto: only where that kind exists.
+    enabled: auto
+    # At most 1m. Empty means Prometheus's own.
+    interval: ""
+    # Those by which your Prometheus selects PodMonitors.
+    labels: {}
+  # A PrometheusRule.
+  alerts:
+    # true, false, or auto: only where that kind exists.
+    enabled: auto
+    # Those by which your Prometheus selects rules.
+    labels: {}
+    # Added to every alert, for routing.
+    ruleLabels: {}
+    # Where you serve docs/monitoring.md. With it, each alert has a runbook_url.
+    runbookUrl: ""
+    # Names of alerts to leave out.
+    disabled: []
+    # By an alert's name: its expr, for, keep_firing_for, labels or annotations.
+    overrides: {}
+  # A ConfigMap for Grafana's sidecar.
+  dashboard:
+    enabled: true
+    # Empty means the release's.
+    namespace: ""
+    labels:
+      grafana_dashboard: "1"
+    annotations: {}

@@ -1,0 +1,63 @@
+//! The alert rules and the manual, as data.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+};
+
+use serde_json::Value;
+
+/// A path from the top of the repository.
+pub fn path(relative: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(relative)
+}
+
+/// A YAML or JSON file.
+pub fn load(path: &Path) -> Value {
+    serde_yaml::from_str(&fs::read_to_string(path).unwrap()).unwrap()
+}
+
+/// The alerts on the metrics of `cache` or `operator` pods.
+pub fn rules(component: &str) -> Vec<Value> {
+    rules_in(&load(&path(&format!("charts/causalmesh/alerts/{component}.yaml"))))
+}
+
+pub fn rules_in(file: &Value) -> Vec<Value> {
+    let groups = file["groups"].as_array().unwrap();
+    groups.iter().flat_map(|group| group["rules"].as_array().unwrap().clone()).collect()
+}
+
+fn manual() -> String {
+    fs::read_to_string(path("docs/monitoring.md")).unwrap()
+}
+
+/// The text under a second-level heading of the manual.
+pub fn section(heading: &str) -> String {
+    let manual = manual();
+    let text = manual.split("\n## ").find_map(|text| text.strip_prefix(&format!("{heading}\n")));
+    text.unwrap_or_else(|| panic!("the manual has no section {heading}")).into()
+}
+
+/// The manual's YAML examples that have this key, of which there must be one at least.
+pub fn examples(key: &str) -> Vec<Value> {
+    let manual = manual();
+    let blocks = manual.split("```").filter_map(|block| block.strip_prefix("yaml\n"));
+    let blocks = blocks.filter(|block| block.contains(&format!("{key}:")));
+    let examples = Vec::from_iter(blocks.map(|block| serde_yaml::from_str(block).unwrap()));
+    assert!(!examples.is_empty(), "the manual has no example with {key}");
+    examples
+}
+
+/// The manual's job for a Prometheus without the Prometheus Operator.
+pub fn scrape_job() -> Value {
+    examples("kubernetes_sd_configs")[0]["scrape_configs"][0].take()
+}
+
+/// The manual's table rows for the metrics of `cache` or `operator` pods, by metric.
+pub fn metric_rows(component: &str) -> BTreeMap<String, String> {
+    let own = if component == "cache" { "Node metrics" } else { "Operator metrics" };
+    let text = section(own) + &section("Process metrics");
+    let named = |row: &str| Some((row.strip_prefix("| `")?.split_once('`')?.0.into(), row.into()));
+    text.lines().filter_map(named).collect()
+}
