@@ -2,6 +2,7 @@
 
 use std::{
     fs::{self, File},
+    net::SocketAddr,
     path::Path,
     process::{Child, Command, Stdio},
 };
@@ -12,13 +13,16 @@ use nix::{
 };
 use tempfile::TempDir;
 
-use crate::wait_until;
+use crate::{Port, wait_until};
 
 /// Ends the server and removes its folder when its input closes. That covers what `Drop` cannot:
 /// a server in a static, and a test process that is killed.
 const WATCHDOG: &str = r#"read -r _; kill -CONT "$1"; kill -s "$3" "$1"; sleep 1; rm -rf "$2""#;
 
-pub(crate) struct Daemon {
+/// A server that was started with the options `O`. It is ended when dropped.
+pub struct Daemon<O> {
+    pub(crate) options: O,
+    port: Port,
     command: Command,
     /// What the server logs once it takes connections.
     ready_line: &'static str,
@@ -39,22 +43,31 @@ impl Running {
     }
 }
 
-impl Daemon {
-    pub async fn launch(
+impl<O> Daemon<O> {
+    pub(crate) async fn launch(
+        options: O,
+        port: Port,
         command: Command,
         ready_line: &'static str,
         end_signal: Signal,
         folder: TempDir,
     ) -> Self {
-        let mut daemon = Self { command, ready_line, end_signal, running: None, folder };
+        let mut daemon =
+            Self { options, port, command, ready_line, end_signal, running: None, folder };
         daemon.restart().await;
         daemon
     }
 
+    pub fn address(&self) -> SocketAddr {
+        self.port.address()
+    }
+
+    /// Where the server keeps its data.
     pub fn folder(&self) -> &Path {
         self.folder.path()
     }
 
+    /// Kills the server if it runs, and starts it on the same port and data.
     pub async fn restart(&mut self) {
         self.kill().await;
         let log_path = self.folder().join("server.log");
@@ -88,8 +101,16 @@ impl Daemon {
         .await;
     }
 
+    pub fn pause(&self) {
+        self.signal(Signal::SIGSTOP);
+    }
+
+    pub fn resume(&self) {
+        self.signal(Signal::SIGCONT);
+    }
+
     /// Sends `signal` to the server and its children, and returns the children.
-    pub fn signal(&self, signal: Signal) -> Vec<Pid> {
+    fn signal(&self, signal: Signal) -> Vec<Pid> {
         let Some(running) = &self.running else { return Vec::new() };
         let server = running.pid();
         // A stopped server forks no child that the list would miss.
@@ -101,6 +122,7 @@ impl Daemon {
         children
     }
 
+    /// `kill -9` of all the server's processes.
     pub async fn kill(&mut self) {
         let children = self.signal(Signal::SIGKILL);
         self.reap();
@@ -119,9 +141,9 @@ impl Daemon {
     }
 }
 
-impl Drop for Daemon {
+impl<O> Drop for Daemon<O> {
     fn drop(&mut self) {
-        self.signal(Signal::SIGCONT);
+        self.resume();
         if let Some(running) = &self.running {
             let _ = kill(running.pid(), self.end_signal);
         }

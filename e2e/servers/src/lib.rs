@@ -9,6 +9,7 @@ mod redis;
 mod wait;
 
 pub use certificates::{Certificate, TestCa};
+pub use daemon::Daemon;
 pub use port::Port;
 pub use postgres::{Postgres, PostgresOptions};
 pub use proxy::{Direction, Proxy};

@@ -31,12 +31,8 @@ pub struct PostgresOptions {
     pub config: Vec<String>,
 }
 
-/// Has the superuser and database `postgres`. Ended when dropped.
-pub struct Postgres {
-    daemon: Daemon,
-    port: Port,
-    password: Option<String>,
-}
+/// Has the superuser and database `postgres`.
+pub type Postgres = Daemon<PostgresOptions>;
 
 impl Postgres {
     pub async fn start(options: PostgresOptions) -> Self {
@@ -86,18 +82,15 @@ impl Postgres {
             ]);
         }
         server.args(options.config.iter().flat_map(|setting| ["-c", setting]));
-        let daemon = Daemon::launch(server, "is ready to accept", Signal::SIGQUIT, folder).await;
-        let postgres = Self { daemon, port, password: options.password };
-        if let Some(password) = &postgres.password {
+        let postgres =
+            Self::launch(options, port, server, "is ready to accept", Signal::SIGQUIT, folder)
+                .await;
+        if let Some(password) = &postgres.options.password {
             postgres
                 .sql(&format!("ALTER ROLE postgres PASSWORD '{}'", password.replace('\'', "''")))
                 .await;
         }
         postgres
-    }
-
-    pub fn address(&self) -> SocketAddr {
-        self.port.address()
     }
 
     /// The store URL, with the password.
@@ -107,8 +100,11 @@ impl Postgres {
 
     /// The store URL for going through a proxy.
     pub fn url_via(&self, address: SocketAddr) -> String {
-        let password =
-            self.password.as_deref().map(|password| format!(":{}", percent_encoded(password)));
+        let password = self
+            .options
+            .password
+            .as_deref()
+            .map(|password| format!(":{}", percent_encoded(password)));
         format!("postgres://postgres{}@{address}/postgres", password.unwrap_or_default())
     }
 
@@ -126,29 +122,11 @@ impl Postgres {
             "-d",
             "postgres",
             "-p",
-            &self.port.number().to_string(),
+            &self.address().port().to_string(),
             "-h",
         ]);
-        command.arg(self.daemon.folder()).args(arguments);
+        command.arg(self.folder()).args(arguments);
         output_of(command).await
-    }
-
-    /// `kill -9` of all the server's processes.
-    pub async fn kill(&mut self) {
-        self.daemon.kill().await;
-    }
-
-    /// Kills the server if it runs, and starts it on the same port and data.
-    pub async fn restart(&mut self) {
-        self.daemon.restart().await;
-    }
-
-    pub fn pause(&self) {
-        self.daemon.signal(Signal::SIGSTOP);
-    }
-
-    pub fn resume(&self) {
-        self.daemon.signal(Signal::SIGCONT);
     }
 }
 

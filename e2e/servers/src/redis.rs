@@ -1,6 +1,6 @@
 //! A real `redis-server`.
 
-use std::{fs, net::SocketAddr, path::Path, process::Command};
+use std::{fs, net::SocketAddr, process::Command};
 
 use nix::sys::signal::Signal;
 
@@ -30,12 +30,7 @@ impl RedisOptions {
     }
 }
 
-/// Killed when dropped.
-pub struct Redis {
-    daemon: Daemon,
-    port: Port,
-    options: RedisOptions,
-}
+pub type Redis = Daemon<RedisOptions>;
 
 impl Redis {
     pub async fn start(options: RedisOptions) -> Self {
@@ -58,13 +53,8 @@ impl Redis {
         fs::write(folder.path().join("redis.conf"), config.join("\n")).expect("writing redis.conf");
         let mut command = Command::new("redis-server");
         command.arg("./redis.conf");
-        let daemon =
-            Daemon::launch(command, "Ready to accept connections", Signal::SIGKILL, folder).await;
-        Self { daemon, port, options }
-    }
-
-    pub fn address(&self) -> SocketAddr {
-        self.port.address()
+        Self::launch(options, port, command, "Ready to accept connections", Signal::SIGKILL, folder)
+            .await
     }
 
     /// The store URL, with the password.
@@ -83,34 +73,11 @@ impl Redis {
         format!("{scheme}://{}{address}", login.unwrap_or_default())
     }
 
-    /// Where the server keeps its data.
-    pub fn folder(&self) -> &Path {
-        self.daemon.folder()
-    }
-
     /// Runs `redis-cli` and returns what it prints. An error reply panics.
     pub async fn cli(&self, arguments: &[&str]) -> String {
         let mut command = Command::new("redis-cli");
         command.args(["-e", "-s"]).arg(self.folder().join("admin.sock")).args(arguments);
         command.envs(self.options.password.iter().map(|password| ("REDISCLI_AUTH", password)));
         output_of(command).await
-    }
-
-    /// `kill -9`.
-    pub async fn kill(&mut self) {
-        self.daemon.kill().await;
-    }
-
-    /// Kills the server if it runs, and starts it on the same port and data.
-    pub async fn restart(&mut self) {
-        self.daemon.restart().await;
-    }
-
-    pub fn pause(&self) {
-        self.daemon.signal(Signal::SIGSTOP);
-    }
-
-    pub fn resume(&self) {
-        self.daemon.signal(Signal::SIGCONT);
     }
 }

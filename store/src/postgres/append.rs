@@ -28,7 +28,8 @@ pub(super) async fn append(server: &PostgresConnection, batch: &Batch) -> Result
 
     let row = server
         .query_row(
-            "SELECT causalmesh_append($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20, $21)",
+            "SELECT causalmesh_append($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11,
+                $12, $13, $14, $15, $16, $17, $18, $19, $20, $21)",
             &[
                 &batch.id.0.cast_signed(),
                 &i64::from(batch.claim.slot),
@@ -44,13 +45,21 @@ pub(super) async fn append(server: &PostgresConnection, batch: &Batch) -> Result
                 &ends(|proposal| proposal.conditions.len()),
                 &ends(|proposal| proposal.write.mutations.len()),
                 &conditions().map(|condition| &condition.key[..]).collect::<Vec<_>>(),
-                &conditions().map(|condition| condition.stamp.to_bits().cast_signed()).collect::<Vec<_>>(),
+                &conditions()
+                    .map(|condition| condition.stamp.to_bits().cast_signed())
+                    .collect::<Vec<_>>(),
                 &conditions().map(|condition| condition.value.as_deref()).collect::<Vec<_>>(),
                 &mutations().map(|(mutation, _)| &mutation.key[..]).collect::<Vec<_>>(),
                 &ranges.iter().map(|range| range.start as i64).collect::<Vec<_>>(),
-                &mutations().map(|(mutation, _)| mutation.value.as_ref().map(|value| value.len() as i64)).collect::<Vec<_>>(),
-                &mutations().map(|(mutation, _)| mutation.expires_at.map(u64::cast_signed)).collect::<Vec<_>>(),
-                &mutations().map(|(mutation, stamp)| due_time(mutation, stamp).map(u64::cast_signed)).collect::<Vec<_>>(),
+                &mutations()
+                    .map(|(mutation, _)| mutation.value.as_ref().map(|value| value.len() as i64))
+                    .collect::<Vec<_>>(),
+                &mutations()
+                    .map(|(mutation, _)| mutation.expires_at.map(u64::cast_signed))
+                    .collect::<Vec<_>>(),
+                &mutations()
+                    .map(|(mutation, stamp)| due_time(mutation, stamp).map(u64::cast_signed))
+                    .collect::<Vec<_>>(),
             ],
         )
         .await?;

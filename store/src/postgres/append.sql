@@ -35,7 +35,8 @@ BEGIN
 
     IF resent > 0 THEN
         FOR entry IN
-            SELECT last_seq, outcomes FROM causalmesh_log WHERE slot = own_slot AND last_seq >= first_seq ORDER BY last_seq
+            SELECT last_seq, outcomes FROM causalmesh_log
+            WHERE slot = own_slot AND last_seq >= first_seq ORDER BY last_seq
         LOOP
             FOR place IN greatest(entry.last_seq - length(entry.outcomes) + 1 - first_seq, 0)
                     .. least(entry.last_seq - first_seq, resent - 1) LOOP
@@ -72,7 +73,8 @@ BEGIN
         FOR item IN coalesce(mutation_ends[write - 1], 0) + 1 .. mutation_ends[write] LOOP
             new_value := substr(payload, value_starts[item]::int + 1, value_lengths[item]::int);
             UPDATE causalmesh_entries
-            SET stamp = new_stamp, seq = first_seq + write - 1, due = dues[item], expires_at = expiries[item], value = new_value
+            SET stamp = new_stamp, seq = first_seq + write - 1, due = dues[item],
+                expires_at = expiries[item], value = new_value
             WHERE key = keys[item] AND stamp < new_stamp;
             IF NOT FOUND THEN
                 INSERT INTO causalmesh_entries (stamp, seq, due, expires_at, key, value)

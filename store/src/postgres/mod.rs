@@ -187,7 +187,8 @@ impl Connection for PostgresConnection {
 
     async fn scan(&self, cursor: u64, count: usize) -> Result<KeyPage, Failure> {
         let sql = "
-            SELECT id, CASE WHEN value IS NOT NULL AND (expires_at IS NULL OR expires_at > (SELECT causalmesh_now())) THEN key END
+            SELECT id, CASE WHEN value IS NOT NULL
+                AND (expires_at IS NULL OR expires_at > (SELECT causalmesh_now())) THEN key END
             FROM causalmesh_entries WHERE id > $1 ORDER BY id LIMIT $2";
         let step = scan_step(count);
         let rows = match self.query(sql, &[&cursor.cast_signed(), &step]).await {

@@ -58,7 +58,8 @@ CREATE OR REPLACE FUNCTION causalmesh_open(
 DECLARE
     state causalmesh_state;
 BEGIN
-    UPDATE causalmesh_state SET id = fresh_id, generation = greatest(generation + 1, fresh_generation), token_key = fresh_key
+    UPDATE causalmesh_state
+    SET id = fresh_id, generation = greatest(generation + 1, fresh_generation), token_key = fresh_key
     WHERE singleton AND id = replaced_id;
     SELECT * INTO state FROM causalmesh_state WHERE singleton;
     PERFORM causalmesh_check(state, coalesce(state.id, fresh_id));

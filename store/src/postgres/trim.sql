@@ -33,7 +33,8 @@ BEGIN
     END LOOP;
 
     FOR entry IN
-        SELECT id, stamp, CASE WHEN expires_at <= due THEN greatest(expires_at, 0) END AS expired_at, value IS NULL AS is_tombstone
+        SELECT id, stamp, value IS NULL AS is_tombstone,
+            CASE WHEN expires_at <= due THEN greatest(expires_at, 0) END AS expired_at
         FROM causalmesh_entries
         WHERE due <= now - grace AND seq <= (SELECT trimmed FROM causalmesh_slots WHERE slot = stamp % 64)
         ORDER BY due LIMIT step + 1 FOR UPDATE SKIP LOCKED

@@ -53,7 +53,11 @@ local function call_with(command, key, list)
   local joined
   for first = 1, #list, 4000 do
     local last, reply = math.min(first + 3999, #list), nil
-    if key then reply = call(command, key, unpack(list, first, last)) else reply = call(command, unpack(list, first, last)) end
+    if key then
+      reply = call(command, key, unpack(list, first, last))
+    else
+      reply = call(command, unpack(list, first, last))
+    end
     if first == 1 then
       joined = reply
     elseif type(reply) == 'table' then
