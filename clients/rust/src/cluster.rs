@@ -25,7 +25,7 @@ use crate::{
     address::Address,
     dial::{Dialer, silent_at},
     link::Link,
-    routing::{Route, Routes, Slots, Wish},
+    routing::{Distance, Route, Routes, Slots, Wish},
 };
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -233,10 +233,7 @@ impl Cluster {
             seeds.filter(|seed| seed.ring.is_some()).min_by_key(|seed| seed.link.is_none());
         let base = kept.or(from_seed.and_then(|seed| seed.ring.as_ref())).or(present)?;
         let reported = linked().filter_map(|target| target.ring.as_ref());
-        // With no link, the present ring is the best guess, unless a seed is back with an older one.
-        let remembered =
-            present.filter(|_| kept.is_some() || from_seed.is_none_or(|seed| seed.link.is_none()));
-        let rings = remembered.into_iter().chain([base]).chain(reported);
+        let rings = present.into_iter().chain([base]).chain(reported);
         rings
             .filter(|ring| ring.cluster_id == base.cluster_id)
             .max_by_key(|ring| ring.epoch)
@@ -284,9 +281,12 @@ impl Cluster {
                 .is_some_and(|member| Some(&member.machine) == self.settings.machine.as_ref());
             let spare = member.is_none() || covered.contains(link.slot);
             covered = covered.with(link.slot);
-            // Where the machine is named, an address that looks local may be a sidecar proxy's.
-            let local = is_on_machine || (self.settings.machine.is_none() && target.is_local);
-            Some(Route { link, local, spare })
+            let distance = match (is_on_machine, target.is_local) {
+                (true, _) => Distance::SameMachine,
+                (false, true) => Distance::LocalAddress,
+                (false, false) => Distance::Remote,
+            };
+            Some(Route { link, distance, spare })
         });
         Routes::new(routes.collect())
     }

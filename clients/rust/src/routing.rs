@@ -33,9 +33,16 @@ impl Slots {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Distance {
+    SameMachine,
+    LocalAddress,
+    Remote,
+}
+
 pub(crate) struct Route {
     pub link: Arc<Link>,
-    pub local: bool,
+    pub distance: Distance,
     /// A seed that the ring does not list, or a second way to a member.
     pub spare: bool,
 }
@@ -90,13 +97,13 @@ impl Routes {
             let is_wanted = slot == first || !matches!(wish.routing, Routing::Slot(_));
             is_wanted && route.link.is_open() && !wish.busy.contains(slot)
         };
-        let cost = |Route { link, local, spare }: &&Route| {
-            let is_remote = wish.routing == Routing::Local && !local;
+        let cost = |Route { link, distance, spare }: &&Route| {
+            let distance = (wish.routing == Routing::Local).then_some(*distance);
             (
                 link.is_suspect(),
                 wish.failed.contains(link.slot),
                 *spare,
-                is_remote,
+                distance,
                 link.slot.wrapping_sub(first),
             )
         };

@@ -1,0 +1,196 @@
+//! One node as a child process: this same executable, run with a hidden command.
+//!
+//! The child's standard input is a pipe from its parent, and the child stops when that closes. The
+//! kernel closes it even for a parent that is killed.
+
+use std::{
+    env,
+    fs::{self, File},
+    io,
+    net::{Ipv4Addr, SocketAddr, TcpListener},
+    path::PathBuf,
+    process::{ExitCode, Stdio},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail};
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    process::{Child, ChildStdin, Command},
+    time::{sleep, timeout},
+};
+
+use super::Plan;
+
+pub const NODE_COMMAND: &str = "local-node";
+
+const START_WAIT: Duration = Duration::from_secs(60);
+const STOP_WAIT: Duration = Duration::from_secs(10);
+/// All nodes stop at once, so their clients have nowhere to move to.
+const DRAIN_TIMEOUT: &str = "1s";
+const LOG_LINES_SHOWN: usize = 5;
+
+/// The child's `main`.
+pub fn run_node(options: causalmesh_node::Options) -> ExitCode {
+    std::thread::spawn(|| {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        let _ = kill(Pid::this(), Signal::SIGTERM);
+    });
+    causalmesh_node::main(options)
+}
+
+#[derive(Clone, Copy)]
+pub struct Ports {
+    pub grpc: SocketAddr,
+    pub resp: SocketAddr,
+    pub peer: SocketAddr,
+    pub http: SocketAddr,
+}
+
+impl Ports {
+    /// `None` if they would pass the last port.
+    pub fn in_a_row(first: u32) -> Option<Self> {
+        let at = |offset: u32| {
+            Some(SocketAddr::from((Ipv4Addr::LOCALHOST, u16::try_from(first + offset).ok()?)))
+        };
+        Some(Self { grpc: at(0)?, resp: at(1)?, peer: at(2)?, http: at(3)? })
+    }
+
+    /// Ports for `nodes` nodes that are free right now.
+    pub fn free(nodes: u8) -> io::Result<Vec<Self>> {
+        let mut held = Vec::new();
+        let mut next = || {
+            held.push(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?);
+            held[held.len() - 1].local_addr()
+        };
+        (0..nodes)
+            .map(|_| Ok(Self { grpc: next()?, resp: next()?, peer: next()?, http: next()? }))
+            .collect()
+    }
+
+    pub fn all(&self) -> [SocketAddr; 4] {
+        [self.grpc, self.resp, self.peer, self.http]
+    }
+}
+
+pub struct Node {
+    pub slot: u8,
+    http: SocketAddr,
+    log: PathBuf,
+    process: Child,
+    /// Apart from `process`, which closes its own when it is waited for.
+    lifeline: Option<ChildStdin>,
+}
+
+impl Node {
+    pub fn spawn(slot: u8, plan: &Plan) -> Result<Self> {
+        let ports = plan.ports[usize::from(slot)];
+        let log = plan.folder.join(format!("node-{slot}.log"));
+        let log_file =
+            File::create(&log).with_context(|| format!("cannot write {}", log.display()))?;
+        let mut command = Command::new(env::current_exe()?);
+        command.arg(NODE_COMMAND).args([
+            "--slot",
+            &slot.to_string(),
+            "--max-memory",
+            &plan.max_memory.to_string(),
+        ]);
+        for (flag, address) in ["--grpc-listen", "--resp-listen", "--peer-listen", "--http-listen"]
+            .iter()
+            .zip(ports.all())
+        {
+            command.args([flag, address.to_string().as_str()]);
+        }
+        command.args(["--drain-timeout", DRAIN_TIMEOUT, "--log-format", "text"]);
+
+        // The URL may hold a password, which every user could read in an argument.
+        let store = &plan.store;
+        let mut variables = vec![
+            ("CAUSALMESH_STORE", store.url_file.is_none().then(|| store.url.clone().into())),
+            ("CAUSALMESH_STORE_FILE", store.url_file.clone()),
+            ("CAUSALMESH_STORE_PASSWORD_FILE", store.password_file.clone()),
+            ("CAUSALMESH_STORE_CA_FILE", store.ca_file.clone()),
+            ("CAUSALMESH_RING_FILE", Some(plan.ring_file())),
+            ("CAUSALMESH_CLUSTER", None),
+            ("CAUSALMESH_POD_UID", None),
+        ];
+        if !plan.inherits_security {
+            variables.extend([("CAUSALMESH_PASSWORD_FILE", None), ("CAUSALMESH_TLS_DIR", None)]);
+        }
+        for (name, value) in variables {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+
+        // In a group of its own, the child does not get the terminal's Ctrl-C before its parent does.
+        command
+            .process_group(0)
+            .kill_on_drop(true)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(log_file);
+        let mut process = command.spawn().context("cannot start a node")?;
+        Ok(Self { slot, http: ports.http, log, lifeline: process.stdin.take(), process })
+    }
+
+    pub async fn ready(&mut self) -> Result<()> {
+        let http = self.http;
+        let serving = async {
+            while !is_ready(http).await.unwrap_or(false) {
+                sleep(Duration::from_millis(20)).await;
+            }
+        };
+        tokio::select! {
+            ending = self.ended() => bail!(ending),
+            waited = timeout(START_WAIT, serving) => match waited {
+                Ok(()) => Ok(()),
+                Err(_) => bail!("node {} is not ready after {START_WAIT:?}. {}", self.slot, self.last_words()),
+            }
+        }
+    }
+
+    /// Waits for the process to end, and says how it did.
+    pub async fn ended(&mut self) -> String {
+        let status = self
+            .process
+            .wait()
+            .await
+            .map_or_else(|error| error.to_string(), |status| status.to_string());
+        format!("node {} has ended ({status}). {}", self.slot, self.last_words())
+    }
+
+    pub async fn stop(mut self) {
+        self.lifeline = None;
+        if timeout(STOP_WAIT, self.process.wait()).await.is_err() {
+            let _ = self.process.kill().await;
+        }
+    }
+
+    fn last_words(&self) -> String {
+        let log = fs::read(&self.log).unwrap_or_default();
+        let log = String::from_utf8_lossy(&log);
+        let lines: Vec<_> = log.lines().collect();
+        format!(
+            "The end of {}:\n  {}",
+            self.log.display(),
+            lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n  ")
+        )
+    }
+}
+
+async fn is_ready(http: SocketAddr) -> io::Result<bool> {
+    let mut connection = TcpStream::connect(http).await?;
+    connection
+        .write_all(b"GET /readyz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")
+        .await?;
+    let mut status = [0; 12];
+    connection.read_exact(&mut status).await?;
+    Ok(status.ends_with(b" 200"))
+}
