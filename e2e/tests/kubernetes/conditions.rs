@@ -1,0 +1,53 @@
+//! What keeps a cluster from running shows in plain words.
+
+use serde_json::json;
+
+use crate::support::Namespace;
+
+#[tokio::test]
+async fn a_missing_secret_and_an_unreachable_store_are_named() {
+    let namespace = Namespace::new("store").await;
+    let cache = namespace
+        .create(
+            "demo",
+            json!({"replicas": 1, "store": {"urlSecret": {"name": "db", "key": "url"}}}),
+        )
+        .await;
+    cache.condition("Ready", "False SecretMissing").await;
+    cache.describes("The Secret db, which spec.store.urlSecret names, does not exist").await;
+
+    namespace.put_secret("db", json!({"url": "redis://:hunter2@127.0.0.1:1"})).await;
+    cache.condition("Ready", "False StoreUnreachable").await;
+    cache.describes("demo-0 cannot use the store").await;
+    assert!(!cache.resource().await.to_string().contains("hunter2"));
+    assert!(cache.slots().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_taken_name_a_misspelt_override_and_a_pod_without_a_place_are_named() {
+    let namespace = Namespace::new("pods").await;
+    namespace.put_secret("shop-app", json!({"password": "theirs"})).await;
+    let taken = namespace.create("shop", json!({"replicas": 0})).await;
+    assert!(
+        taken
+            .condition("Ready", "False NameTaken")
+            .await
+            .contains("The Secret shop-app belongs to something else")
+    );
+    assert_eq!(namespace.secret("shop-app", "password").await, "theirs");
+
+    let nowhere = json!({"machine": "none"});
+    let cache = namespace
+        .create("demo", json!({"replicas": 1, "podTemplate": {"spec": {"nodeSelecter": nowhere}}}))
+        .await;
+    let message = cache.condition("Ready", "False Refused").await;
+    assert!(message.contains("nodeSelecter"), "{message}");
+
+    cache
+        .patch(json!({"podTemplate": {"spec": {"nodeSelecter": null, "nodeSelector": nowhere}}}))
+        .await;
+    cache.condition("Ready", "False Unschedulable").await;
+    cache.describes("demo-0 cannot be scheduled").await;
+    cache.patch(json!({"podTemplate": null})).await;
+    cache.ready().await;
+}

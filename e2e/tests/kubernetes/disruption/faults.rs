@@ -1,0 +1,86 @@
+//! Faults in the test cluster. Each is undone when its guard is dropped.
+
+use std::{fs, path::Path};
+
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
+use serde_json::Value;
+
+use crate::support::{Tool, repository, setting, text};
+
+/// A process of the test cluster, seen from outside its namespaces.
+pub struct Process(pub Pid);
+
+impl Process {
+    /// The process of a pod's only container.
+    pub fn of(pod: &Value) -> Self {
+        Self::find(|folder| {
+            read(folder, "comm").starts_with("causalmesh-")
+                && read(folder, "mountinfo").contains(&text(&pod["metadata"]["uid"]))
+        })
+    }
+
+    pub fn api_server() -> Self {
+        let home = fs::canonicalize(setting("CLUSTER_DIR")).unwrap();
+        Self::find(|folder| {
+            read(folder, "comm") == "kube-apiserver\n"
+                && fs::read_link(folder.join("cwd")).is_ok_and(|cwd| cwd == home)
+        })
+    }
+
+    fn find(is_it: impl Fn(&Path) -> bool) -> Self {
+        let processes =
+            fs::read_dir("/proc").unwrap().flatten().filter(|entry| is_it(&entry.path()));
+        let ids: Vec<i32> =
+            processes.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+        assert_eq!(ids.len(), 1, "exactly one process must match");
+        Self(Pid::from_raw(ids[0]))
+    }
+
+    pub fn crash(self) {
+        kill(self.0, Signal::SIGKILL).unwrap();
+    }
+
+    pub fn freeze(self) -> Undo<impl FnMut()> {
+        kill(self.0, Signal::SIGSTOP).unwrap();
+        Undo(move || kill(self.0, Signal::SIGCONT).unwrap())
+    }
+
+    pub fn file(&self, name: &str) -> String {
+        read(Path::new(&format!("/proc/{}", self.0)), name)
+    }
+}
+
+fn read(folder: &Path, name: &str) -> String {
+    fs::read_to_string(folder.join(name)).unwrap_or_default()
+}
+
+pub struct Undo<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for Undo<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}
+
+fn cluster(words: &str) -> Tool {
+    setting("CLUSTER_DIR");
+    Tool::new(repository().join("e2e/test-cluster/cluster"), words)
+}
+
+pub async fn cut_off_second_machine() -> Undo<impl FnMut()> {
+    cluster("exec ip link set node-2 down").run().await;
+    Undo(|| cluster("exec ip link set node-2 up").run_blocking())
+}
+
+/// Silently drops the packets that match, on their way to or from the operator's machine's pods.
+pub async fn drop_packets(matches: &[String]) -> Undo<impl FnMut() + use<>> {
+    let rules: String = matches.iter().map(|rule| format!("{rule} drop\n")).collect();
+    let table = format!(
+        "table ip fault {{\nchain forward {{\ntype filter hook forward priority -10\n{rules}}}\n}}\n"
+    );
+    cluster("on node-1 nft").arg(table).run().await;
+    Undo(|| cluster("on node-1 nft delete table ip fault").run_blocking())
+}

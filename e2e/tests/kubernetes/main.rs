@@ -1,0 +1,13 @@
+//! The operator and chart on a real Kubernetes cluster. Run these with `e2e/kubernetes`.
+//!
+//! Each test has a namespace of its own. Those in `install` and `disruption` need the whole
+//! cluster and run one at a time; the others run side by side.
+
+mod conditions;
+mod disruption;
+mod install;
+mod lifecycle;
+mod resource;
+mod rollout;
+mod security;
+mod support;
