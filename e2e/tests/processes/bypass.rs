@@ -1,0 +1,98 @@
+//! Data that other programs put in the store.
+
+use std::time::Duration;
+
+use causalmesh_client::Ttl;
+use causalmesh_e2e::Cluster;
+use causalmesh_test_servers::wait_until;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn keys_that_were_in_redis_are_served_and_ours_stay_plain() {
+    let redis = redis().await;
+    redis
+        .cli(&["MSET", "app:name", "Ada", "app:count", "41", "app:gone", "soon", "name", "outside"])
+        .await;
+    redis.cli(&["SET", "app:lease", "held", "EX", "1000"]).await;
+    let cluster = Cluster::start(2, &format!("{}?prefix=app:", redis.url()), &[]).await;
+    let client = cluster.client().await;
+    let session = client.session();
+
+    assert_eq!(text(&session, "name").await.unwrap(), "Ada");
+    assert!(
+        matches!(session.ttl("lease").await.unwrap(), Ttl::Remaining(left) if (800..=1_000).contains(&left.as_secs()))
+    );
+    assert_eq!(session.increment("count", 1).await.unwrap(), 42);
+    session.set_many([("name", "Grace"), ("lease", "ours")]).await.unwrap();
+    session.delete("gone").await.unwrap();
+    wait_to_see(&client, 0..2, "gone", None).await;
+    assert_eq!(
+        redis.cli(&["MGET", "app:gone", "app:name", "app:count", "name"]).await,
+        "\nGrace\n42\noutside"
+    );
+    assert_eq!(redis.cli(&["TTL", "app:lease"]).await, "-1");
+}
+
+#[tokio::test]
+async fn invalidation_shows_every_node_what_the_store_holds() {
+    let (redis, _cluster, client) = on_redis(3, &[]).await;
+    client.session().set("key", "ours").await.unwrap();
+    let mut cached = Some("ours");
+    wait_to_see(&client, 0..3, "key", cached).await;
+    for (command, stored) in [
+        (&["SET", "key", "theirs"][..], Some("theirs")),
+        (&["DEL", "key"], None),
+        (&["SET", "key", "back"], Some("back")),
+    ] {
+        redis.cli(command).await;
+        assert_eq!(text_on(&client, 1, "key").await.as_deref(), cached);
+        assert_eq!(
+            client.pinned(0).session().invalidate("key").await.unwrap(),
+            stored.map(Into::into)
+        );
+        wait_to_see(&client, 0..3, "key", stored).await;
+        cached = stored;
+    }
+}
+
+#[tokio::test]
+async fn a_maximum_entry_age_shows_changes_without_invalidation() {
+    let (redis, _cluster, client) = on_redis(2, &["--max-entry-age", "300ms"]).await;
+    client.session().set("written", "ours").await.unwrap();
+    redis.cli(&["SET", "read", "first"]).await;
+    for (key, cached) in [("written", Some("ours")), ("read", Some("first")), ("absent", None)] {
+        wait_to_see(&client, 0..2, key, cached).await;
+        redis.cli(&["SET", key, "theirs"]).await;
+        wait_to_see(&client, 0..2, key, Some("theirs")).await;
+        redis.cli(&["DEL", key]).await;
+        wait_to_see(&client, 0..2, key, None).await;
+    }
+}
+
+#[tokio::test]
+async fn warm_up_loads_the_store_before_anybody_asks() {
+    let (redis, mut cluster, client) = on_redis(1, &[]).await;
+    let keys: Vec<String> = (0..3_000).map(|index| format!("key{index}")).collect();
+    client.session().set_many(keys[1..].iter().map(|key| (key, "value"))).await.unwrap();
+    redis.cli(&["SET", &keys[0], "value"]).await;
+
+    let node = &mut cluster.nodes[0];
+    node.flags.push("--warm-up".into());
+    node.restart().await;
+    wait_until("the warm-up", async || {
+        node.metric(r#"cache_entries{cache="consistent"}"#).await >= 3_000.0
+    })
+    .await;
+    node.wait_for_log("3000").await;
+    redis.pause();
+    let session = client.with_timeout(Duration::from_secs(10)).session();
+    assert!(
+        session
+            .get_many(&keys)
+            .await
+            .unwrap()
+            .iter()
+            .all(|value| value.as_deref() == Some(b"value"))
+    );
+}

@@ -1,0 +1,51 @@
+//! SIGTERM.
+
+use std::time::Instant;
+
+use causalmesh_e2e::Cluster;
+use causalmesh_test_servers::wait_until;
+
+use crate::{raw::*, support::*};
+
+#[tokio::test]
+async fn open_streams_are_told_and_served_but_cannot_hold_the_node_up() {
+    let redis = redis().await;
+    let mut cluster = Cluster::start(1, &redis.url(), &["--drain-timeout", "5s"]).await;
+    let node = &mut cluster.nodes[0];
+    let mut batch = Raw::new(node.grpc()).batch().await.unwrap();
+    let (_, mut reports) = health(channel(node.peer())).await.unwrap();
+
+    let start = Instant::now();
+    node.terminate();
+    while !batch.next().await.draining {}
+    wait_until("a report of draining", async || reports.message().await.unwrap().unwrap().draining)
+        .await;
+    assert!(!node.is_ready().await);
+    batch.call(set("key", "late")).await.unwrap();
+    assert!(node.exit_status().await.success());
+    println!(
+        "measured: with a stream left open and --drain-timeout 5s, the node exited after {:.1?}",
+        start.elapsed()
+    );
+    assert_eq!(redis.cli(&["GET", "key"]).await, "late");
+}
+
+#[tokio::test]
+async fn a_rolling_restart_fails_no_request() {
+    // Longer than any wait here: the nodes must leave because their clients have.
+    let (redis, mut cluster, client) = on_redis(3, &["--drain-timeout", "10m"]).await;
+    let run = paced().start(client.session());
+    for index in 0..3 {
+        run.advance(500).await;
+        let start = Instant::now();
+        cluster.nodes[index].terminate();
+        assert!(cluster.nodes[index].exit_status().await.success());
+        println!("measured: under load, a node exited {:.1?} after SIGTERM", start.elapsed());
+        run.advance(200).await;
+        cluster.nodes[index].restart().await;
+        cluster.wait_for_ring().await;
+        wait_until("the client to come back", async || client.reachable_slots().len() == 3).await;
+    }
+    let tally = finish(run, &cluster, &client, &redis.url()).await;
+    assert_eq!(tally.failures(), 0, "{tally}");
+}

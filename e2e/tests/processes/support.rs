@@ -1,0 +1,100 @@
+use std::time::{Duration, Instant};
+
+use causalmesh_client::{Client, Session};
+use causalmesh_e2e::{Cluster, Node, Run, Tally, Workload, each_node};
+use causalmesh_test_servers::{Redis, RedisOptions, wait_until};
+use tempfile::TempDir;
+
+pub const CATCH_UP_WAITS: &str = r#"read_waits_total{reason="catch_up"}"#;
+pub const MISSES: &str = r#"key_reads_total{result="miss"}"#;
+pub const MIB: usize = 1 << 20;
+
+pub fn scaled(count: u64) -> u64 {
+    let scale = std::env::var("CAUSALMESH_TEST_SCALE")
+        .map_or(1.0, |text| text.parse().expect("CAUSALMESH_TEST_SCALE is a number"));
+    (count as f64 * scale).ceil() as u64
+}
+
+pub async fn redis() -> Redis {
+    Redis::start(RedisOptions::default()).await
+}
+
+/// The URL of a new SQLite file, and its folder.
+pub fn sqlite() -> (TempDir, String) {
+    let folder = tempfile::tempdir().unwrap();
+    let url = format!("sqlite:{}", folder.path().join("store.db").display());
+    (folder, url)
+}
+
+pub async fn on_redis(size: u8, flags: &[&str]) -> (Redis, Cluster, Client) {
+    let redis = redis().await;
+    let cluster = Cluster::start(size, &redis.url(), flags).await;
+    let client = cluster.client().await;
+    (redis, cluster, client)
+}
+
+pub async fn proxied_on_redis(size: u8, flags: &[&str]) -> (Redis, Cluster, Client) {
+    let redis = redis().await;
+    let cluster =
+        Cluster::plan(size, &redis.url(), flags).with_proxied_links().await.launch().await;
+    let client = cluster.client().await;
+    (redis, cluster, client)
+}
+
+/// A workload that leaves the processor time for the faults around it.
+pub fn paced() -> Workload {
+    Workload {
+        sessions: 8,
+        pause: Duration::from_millis(2),
+        transactions: true,
+        ..Workload::default()
+    }
+}
+
+/// Ends a run, and compares every node with the store.
+pub async fn finish(
+    run: Run<Session>,
+    cluster: &Cluster,
+    client: &Client,
+    store_url: &str,
+) -> Tally {
+    run.finish(each_node(client, 0..cluster.nodes.len() as u32), Some(store_url)).await
+}
+
+pub async fn text(session: &Session, key: &str) -> Option<String> {
+    session.get(key).await.unwrap().map(|value| String::from_utf8_lossy(&value).into_owned())
+}
+
+/// What a new session on one node reads.
+pub async fn text_on(client: &Client, slot: u32, key: &str) -> Option<String> {
+    text(&client.pinned(slot).session(), key).await
+}
+
+/// Waits until new sessions on all of `slots` read `value`, and returns how long that took.
+pub async fn wait_to_see(
+    client: &Client,
+    slots: impl IntoIterator<Item = u32>,
+    key: &str,
+    value: Option<&str>,
+) -> Duration {
+    let start = Instant::now();
+    for slot in slots {
+        wait_until(&format!("node {slot} to show {key}={value:?}"), async || {
+            let read = client.pinned(slot).session().get(key).await;
+            read.is_ok_and(|read| read.as_deref() == value.map(str::as_bytes))
+        })
+        .await;
+    }
+    start.elapsed()
+}
+
+/// Checks that the node never held more than 1.25 times its limit plus 32 MiB.
+pub async fn assert_within_memory_limit(situation: &str, node: &Node) {
+    let limit = node.metric("max_memory_bytes").await / MIB as f64;
+    let (peak, bound) = (node.peak_resident_bytes() as f64 / MIB as f64, limit * 1.25 + 32.0);
+    println!(
+        "measured: {situation}: node {} peaked at {peak:.1} MiB with a limit of {limit} MiB",
+        node.slot
+    );
+    assert!(peak < bound, "{situation}: {peak:.1} MiB is over {bound} MiB");
+}

@@ -1,0 +1,88 @@
+//! What a token must carry when the ring does not help.
+
+use causalmesh_client::Error;
+use causalmesh_test_servers::{Proxy, wait_until};
+use futures::future::join_all;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_token_stays_within_1_kib_with_the_ring_down() {
+    let (_redis, cluster, client) = proxied_on_redis(3, &[]).await;
+    cluster.links().for_each(Proxy::cut);
+    let mut session = client.session();
+    let mut longest = 0;
+    for index in 0..scaled(10_000) {
+        let entry = |index: u64| (format!("key{index}"), "v".repeat(1 + index as usize * 37 % 700));
+        let (key, value) = entry(index);
+        session.pinned(index as u32 % 3).set(key, value).await.unwrap();
+        let token = session.export().await.unwrap();
+        assert!(
+            token.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)),
+            "{token}"
+        );
+        session = client.resume(&token).unwrap();
+
+        let (key, value) = entry(index.saturating_sub(index % 7));
+        assert_eq!(text(&session.pinned((index as u32 + 1) % 3), &key).await, Some(value));
+        longest = longest.max(token.len()).max(session.export().await.unwrap().len());
+    }
+    println!(
+        "measured: the longest token in {} reads and writes each, ring down: {longest} bytes",
+        scaled(10_000)
+    );
+    assert!(longest <= 1_024);
+}
+
+#[tokio::test]
+async fn fan_in_sees_the_writes_of_every_branch() {
+    let (_redis, cluster, client) = proxied_on_redis(3, &[]).await;
+    let keys: Vec<String> = (0..200).map(|index| format!("branch{index}")).collect();
+    let session = client.session();
+    // With their absence cached, only the tokens can make a node show these keys.
+    for slot in 0..3 {
+        session.pinned(slot).get_many(&keys).await.unwrap();
+    }
+    cluster.links().for_each(Proxy::cut);
+    let branches = keys.iter().zip(0..).map(async |(key, index)| {
+        let branch = session.fork().pinned(index % 3);
+        branch.set(key, key.clone()).await.unwrap();
+        branch.export().await.unwrap()
+    });
+    let tokens = join_all(branches).await.join(",");
+    let expected: Vec<_> = keys.iter().map(|key| Some(key.clone().into())).collect();
+    for slot in 0..3 {
+        assert_eq!(
+            client.resume(&tokens).unwrap().pinned(slot).get_many(&keys).await.unwrap(),
+            expected
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_snapshot_is_served_by_any_node_until_its_versions_are_dropped() {
+    let (_redis, cluster, client) = on_redis(3, &["--snapshot-retention", "8s"]).await;
+    let writer = client.session();
+    writer.set_many([("a", "old"), ("b", "old")]).await.unwrap();
+    wait_to_see(&client, 0..3, "b", Some("old")).await;
+    let context = client.session().begin().export().await.unwrap();
+    let read_on = async |slot| {
+        client.resume_transaction(&context).unwrap().pinned(slot).get_many(["a", "b"]).await
+    };
+
+    writer.set_many([("a", "new"), ("b", "new")]).await.unwrap();
+    wait_to_see(&client, 0..3, "b", Some("new")).await;
+    let old = vec![Some("old".into()); 2];
+    for slot in 0..3 {
+        assert_eq!(read_on(slot).await.unwrap(), old);
+    }
+    wait_until("the snapshot to expire", async || match read_on(0).await {
+        Err(Error::SnapshotExpired(_)) => true,
+        read => {
+            assert_eq!(read.unwrap(), old);
+            false
+        }
+    })
+    .await;
+    assert_eq!(cluster.metric("snapshot_aborts_total").await, 1.0);
+}
