@@ -111,7 +111,8 @@ fn first_to_end(open: &mut Attempts) -> impl Future<Output = (Arc<Link>, Outcome
 fn retryable(failure: Failure, is_read: bool, link: &Link) -> Result<Error> {
     match failure {
         Failure::Lost(cause) if is_read => Ok(Error::Unavailable(cause)),
-        Failure::Lost(cause) => Err(Error::outcome_unknown(&cause)),
+        Failure::Late(cause) if is_read => Ok(Error::DeadlineExceeded(cause)),
+        Failure::Lost(cause) | Failure::Late(cause) => Err(Error::outcome_unknown(&cause)),
         Failure::Known(error @ Error::Unauthenticated(_)) => {
             // The password was rotated, and the next connection reads the file again.
             link.retire();

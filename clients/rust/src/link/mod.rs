@@ -47,6 +47,8 @@ pub(crate) enum Failure {
     Known(Error),
     /// The call may have reached the node.
     Lost(String),
+    /// As `Lost`, because its time ran out.
+    Late(String),
 }
 
 pub(crate) type Outcome = Result<Response, Failure>;

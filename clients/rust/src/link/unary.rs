@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use causalmesh_proto::v1::{
     MAX_MESSAGE_BYTES, answer::Response, cache_client::CacheClient, call::Request,
 };
-use tonic::Status;
+use tonic::{ConnectError, Status, TimeoutExpired};
 
 use super::{Failure, Link, Outcome};
 use crate::{Error, dial::unreachable_at, error::root_cause};
@@ -58,13 +58,18 @@ pub(super) async fn call(link: Arc<Link>, request: Option<Request>, time: Durati
 }
 
 fn failure(link: &Link, status: &Status) -> Failure {
-    let mut causes =
-        std::iter::successors(std::error::Error::source(status), |cause| cause.source());
-    match Error::from_status(status) {
-        Some(error) => Failure::Known(error),
-        None if causes.any(|cause| cause.is::<tonic::ConnectError>()) => {
-            Failure::Known(unreachable_at(&link.address, status))
-        }
-        None => Failure::Lost(format!("no answer from {}: {}", link.address, root_cause(status))),
+    if let Some(error) = Error::from_status(status) {
+        return Failure::Known(error);
+    }
+    let causes =
+        || std::iter::successors(std::error::Error::source(status), |cause| cause.source());
+    if causes().any(|cause| cause.is::<ConnectError>()) {
+        return Failure::Known(unreachable_at(&link.address, status));
+    }
+    let silence = format!("no answer from {}: {}", link.address, root_cause(status));
+    if causes().any(|cause| cause.is::<TimeoutExpired>()) {
+        Failure::Late(silence)
+    } else {
+        Failure::Lost(silence)
     }
 }
