@@ -1,0 +1,18 @@
+//! The Rust client against node processes.
+
+macro_rules! assert_matches {
+    ($value:expr, $pattern:pat $(if $guard:expr)? $(,)?) => {
+        match $value {
+            $pattern $(if $guard)? => {}
+            other => panic!("{other:?} does not match {}", stringify!($pattern $(if $guard)?)),
+        }
+    };
+}
+
+mod examples;
+mod failover;
+mod middleware;
+mod security;
+mod sessions;
+mod setup;
+mod transactions;
