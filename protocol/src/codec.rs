@@ -10,7 +10,10 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::{Clock, Dot, Mutation, Slot, Stamp, Write};
+use crate::{
+    Clock, Dot, Mutation, Slot, Stamp, Write,
+    limits::{MAX_KEY_BYTES, MAX_KEYS},
+};
 
 const WRITE_FORMAT: u8 = 1;
 
@@ -116,14 +119,18 @@ impl Mutation {
 
     pub(crate) fn decode_all(input: &mut impl Buf) -> Result<Vec<Self>, DecodeError> {
         let count = get_count(input)?;
-        let mut mutations = Vec::with_capacity(count.min(crate::limits::MAX_KEYS));
+        let mut mutations = Vec::with_capacity(count.min(MAX_KEYS));
         for _ in 0..count {
             let kind = input.try_get_u8()?;
             if kind > 2 {
                 return Err(DecodeError::Damaged);
             }
+            let key = get_bytes(input)?;
+            if key.len() > MAX_KEY_BYTES {
+                return Err(DecodeError::Damaged);
+            }
             mutations.push(Self {
-                key: get_bytes(input)?,
+                key,
                 value: (kind > 0).then(|| get_bytes(input)).transpose()?,
                 expires_at: (kind > 1).then(|| get_varint(input)).transpose()?,
             });

@@ -1,7 +1,7 @@
 //! The I-cache: writes that a node holds and does not show yet.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, VecDeque, btree_map::Entry},
     sync::Arc,
 };
 
@@ -85,7 +85,8 @@ impl ICache {
             self.bytes += weight;
             self.enqueue(write, now).and(self.close_gap(dot.slot, now))
         } else {
-            if self.lane(dot.slot).early.insert(dot.seq, write).is_none() {
+            if let Entry::Vacant(entry) = self.lane(dot.slot).early.entry(dot.seq) {
+                entry.insert(write);
                 self.bytes += weight;
             }
             Ok(())

@@ -9,6 +9,8 @@ pub enum Rule {
     StampOrder,
     /// 2: a write is stable only after the second round.
     SecondRound,
+    /// 2: the tail tells all nodes what is stable.
+    Announce,
     /// 3: the highest stamp wins a key, not the last to arrive.
     LastWriterWins,
     /// 4: a read waits until the node holds its token's frontier.
@@ -27,12 +29,18 @@ pub enum Rule {
     ColdStart,
     /// 9: a transaction reads only versions within its snapshot.
     Snapshot,
+    /// 9: a version that loses to the current one is retained if it lies above a retained one.
+    RetainLosers,
+    /// 9: a version without a dot is within a snapshot only if all that it may stand for is.
+    SnapshotOfDropped,
     /// 10: own writes that no longer fit the token are joined into its frontier.
     Fold,
     /// 11: expiry is judged against the session's time too.
     ExpiryTime,
     /// 11: a miss that finds no dot waits until the frontier covers the trimmed writes.
     CoverTrimmed,
+    /// 12: a conditional write is decided on the store's version, not the cache's.
+    Fresh,
     /// 13: a node notices a store that went backwards.
     Regression,
 }

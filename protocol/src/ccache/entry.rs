@@ -28,7 +28,7 @@ enum Payload {
 pub(super) struct Entry {
     payload: Payload,
     pub stamp: Stamp,
-    seq: u64,
+    pub seq: u64,
     expires_at: Option<NonZeroU64>,
     cached_at: u32,
     key_len: u16,

@@ -83,7 +83,9 @@ impl CCache {
             {
                 self.supersede(config, position, version, now);
             }
-            Some(_) if self.history.spans(key, version.stamp) => {
+            Some(_)
+                if self.history.spans(key, version.stamp) && config.follows(Rule::RetainLosers) =>
+            {
                 let value = version.value.as_deref().map(Bytes::copy_from_slice);
                 self.retain(config, key, Version { value, ..*version }, now);
             }
@@ -101,9 +103,13 @@ impl CCache {
         let Some(position) = self.table.find(key) else {
             return self.policy.insert(&mut self.table, Entry::new(key, version, now));
         };
-        if version.stamp > self.table[position].stamp {
+        let Entry { stamp, seq, .. } = self.table[position];
+        // Once the store drops a tombstone, the key has the same stamp and no dot. The tombstone
+        // must then be retained, or a snapshot that holds it would find the version below it.
+        let has_lost_its_dot = version.stamp == stamp && version.seq == 0 && seq > 0;
+        if version.stamp > stamp || has_lost_its_dot {
             self.supersede(config, position, version, now);
-        } else if version.stamp == self.table[position].stamp {
+        } else if version.stamp == stamp {
             // The value may have been changed behind the cache.
             self.policy.replace(&mut self.table, position, Entry::new(key, version, now));
         }
@@ -147,3 +153,6 @@ impl CCache {
         self.trim_history(config, now);
     }
 }
+
+#[cfg(test)]
+mod tests;

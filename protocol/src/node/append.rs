@@ -9,6 +9,10 @@ use crate::{
 };
 
 const MAX_APPENDS_IN_FLIGHT: usize = 8;
+/// An append costs the store as much as many writes in it. So only this many go out whatever their
+/// size, which keeps the store busy, and a further one waits until it is worth its cost.
+const SMALL_APPENDS_IN_FLIGHT: usize = 2;
+const WORTHWHILE_WRITES: usize = 32;
 /// Keeps one append from holding a single-threaded store for long.
 const MAX_WRITES_IN_APPEND: usize = 512;
 
@@ -56,8 +60,11 @@ pub(super) struct Appends<T> {
     last_stamp: Stamp,
     /// New stamps are above this time, which is at least that of each one that the store may take.
     issued: Micros,
-    /// The time of the last stamp that the store did not refuse.
+    /// At least the time of every completed write that the store took.
     accepted: Micros,
+    /// The last write that went into `accepted`. If its outcome was forgotten, its stamp may have
+    /// been refused, and only heads that contain it can tell how far back `accepted` may go.
+    last_accepted: Dot,
     /// The store refused a stamp, so `issued` is too far ahead. It is reset once nothing is in flight.
     is_overshot: bool,
     resend_at: Micros,
@@ -74,6 +81,7 @@ impl<T> Appends<T> {
             last_stamp: heads.last_stamp(slot),
             issued: 0,
             accepted: 0,
+            last_accepted: Dot { slot, seq: 0 },
             is_overshot: false,
             resend_at: 0,
             bytes: 0,
@@ -82,6 +90,15 @@ impl<T> Appends<T> {
 
     pub fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    /// Follows the store's highest stamp, so that a node whose clock is wrong either way gets back
+    /// to stamps that the store takes.
+    pub fn note_heads(&mut self, heads: &Heads) {
+        let highest = heads.highest.time();
+        self.issued = self.issued.max(highest);
+        let is_exact = heads.clock.contains(self.last_accepted);
+        self.accepted = if is_exact { highest } else { self.accepted.max(highest) };
     }
 
     fn first_failed(&self) -> Option<usize> {
@@ -133,15 +150,19 @@ impl<T> Node<T> {
     }
 
     pub(super) fn can_append(&self) -> bool {
-        let appends = &self.appends;
-        match appends.first_failed() {
-            Some(_) => self.now.steady >= appends.resend_at,
-            None => {
-                !appends.queue.is_empty()
-                    && appends.in_flight.len() < MAX_APPENDS_IN_FLIGHT
-                    && !appends.is_overshot
-            }
+        let Appends { queue, in_flight, resend_at, is_overshot, .. } = &self.appends;
+        if self.appends.first_failed().is_some() {
+            return self.now.steady >= *resend_at;
         }
+        let is_worthwhile = || {
+            queue.len() >= WORTHWHILE_WRITES
+                || queue.iter().map(|queued| queued.weight).sum::<usize>()
+                    > self.config.batch_bytes()
+        };
+        !queue.is_empty()
+            && !is_overshot
+            && in_flight.len() < MAX_APPENDS_IN_FLIGHT
+            && (in_flight.len() < SMALL_APPENDS_IN_FLIGHT || is_worthwhile())
     }
 
     pub(super) fn next_append(&mut self) -> Option<StoreRequest> {
@@ -267,7 +288,8 @@ impl<T> Node<T> {
             if *outcome == Outcome::BadStamp {
                 self.appends.is_overshot = true;
             } else {
-                self.appends.accepted = write.stamp.time();
+                self.appends.accepted = self.appends.accepted.max(write.stamp.time());
+                self.appends.last_accepted = write.dot();
             }
             let mutations = match outcome {
                 Outcome::Applied => write.mutations.clone(),

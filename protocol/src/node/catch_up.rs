@@ -176,6 +176,7 @@ impl<T> Node<T> {
     /// Checks the store against what was known, and says whether the node can go on.
     fn accept_heads(&mut self, known: &Known, heads: &Heads) -> bool {
         self.went_backwards |= !known.is_kept_by(heads) && self.config.follows(Rule::Regression);
+        self.appends.note_heads(heads);
         if self.is_serving() && !self.holds(&heads.trimmed) && self.config.follows(Rule::ColdStart)
         {
             self.drop_caches(heads);

@@ -74,6 +74,11 @@ impl Fills {
         self.pins.contains_key(key)
     }
 
+    #[cfg(feature = "sabotage")]
+    pub fn pinned_keys(&self) -> usize {
+        self.pins.len()
+    }
+
     pub fn pin(&mut self, key: &Bytes) {
         self.last_turn += 1;
         let new = Pin {

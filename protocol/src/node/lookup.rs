@@ -32,7 +32,8 @@ impl<T> Node<T> {
         if let Session::Token(token) = &mut read.session {
             self.meet(token, read.mode)?;
         }
-        if read.mode == ReadMode::Fresh && !was_filled && !read.keys.is_empty() {
+        let is_fresh = read.mode == ReadMode::Fresh && self.config.follows(Rule::Fresh);
+        if is_fresh && !was_filled && !read.keys.is_empty() {
             return Err(Obstacle::Miss((0..read.keys.len()).collect()));
         }
         let (mut versions, mut missing, mut bytes) =
@@ -124,6 +125,7 @@ impl<T> Node<T> {
         }
         if let (Session::Token(snapshot), ReadMode::InSnapshot) = (&read.session, read.mode)
             && !self.is_in_snapshot(snapshot, &version)
+            && own.as_ref().is_none_or(|own| own.stamp < version.stamp)
         {
             let retained =
                 self.ccache.old_versions(key).find(|old| self.is_in_snapshot(snapshot, old));
@@ -161,6 +163,7 @@ impl<T> Node<T> {
                 snapshot.frontier.contains(dot) || snapshot.local.iter().any(|own| own.dot == dot)
             }
             // It may stand for any delete or expiry that the store has dropped.
+            None if !self.config.follows(Rule::SnapshotOfDropped) => true,
             None => {
                 snapshot.frontier.covers(self.fills.trimmed())
                     && version.stamp.time() <= snapshot.time

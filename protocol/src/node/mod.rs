@@ -197,4 +197,8 @@ impl<T> Node<T> {
     pub fn received(&self) -> &Clock {
         self.icache.received()
     }
+
+    pub fn pinned_keys(&self) -> usize {
+        self.fills.pinned_keys()
+    }
 }

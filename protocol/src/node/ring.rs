@@ -107,7 +107,8 @@ impl<T> Node<T> {
         if usize::from(hop) + 1 < rounds * self.members.len() && self.members.len() > 1 {
             return self.send(Message::Round { hop: hop + 1, origin, clock });
         }
-        for &peer in self.members.iter().filter(|&&peer| peer != self.slot) {
+        let is_told = |peer: &&Slot| **peer != self.slot && self.config.follows(Rule::Announce);
+        for &peer in self.members.iter().filter(is_told) {
             self.links.announce(peer, &clock);
         }
         self.integrate_when_held(clock);

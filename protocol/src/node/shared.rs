@@ -25,6 +25,11 @@ impl SharedSession {
         self.local.get(key)
     }
 
+    /// The map with its spare room. Keys and values are those that the I-cache counts.
+    pub fn bytes(&self) -> usize {
+        self.local.len() * 2 * size_of::<(Bytes, Version)>()
+    }
+
     pub fn record(&mut self, write: &Write, frontier: &Clock) {
         self.written.join(&write.clock);
         self.time = self.time.max(write.stamp.time());
@@ -41,11 +46,19 @@ impl SharedSession {
     pub fn forget(&mut self, key: &[u8], integrated: &Version) {
         if self.local.get(key).is_some_and(|own| own.seq <= integrated.seq) {
             self.local.remove(key);
+            self.shrink();
         }
     }
 
     pub fn forget_within(&mut self, frontier: &Clock) {
         self.local.retain(|_, own| own.dot().is_some_and(|dot| !frontier.contains(dot)));
+        self.shrink();
+    }
+
+    fn shrink(&mut self) {
+        if self.local.capacity() > 1024 && self.local.len() < self.local.capacity() / 4 {
+            self.local.shrink_to(self.local.capacity() / 2);
+        }
     }
 }
 

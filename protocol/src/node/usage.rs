@@ -32,7 +32,7 @@ pub struct Usage {
     pub icache_bytes: usize,
     pub history_entries: usize,
     pub history_bytes: usize,
-    /// Waiting requests, and messages for peers.
+    /// Waiting requests, the shared session, and messages for peers.
     pub queue_bytes: usize,
     pub total_bytes: usize,
     /// How long the oldest write in the I-cache has been there.
@@ -80,6 +80,10 @@ impl<T> Node<T> {
     }
 
     fn queue_bytes(&self) -> usize {
-        self.links.bytes() + self.appends.bytes() + self.reads.bytes() + self.fills.bytes()
+        self.links.bytes()
+            + self.appends.bytes()
+            + self.reads.bytes()
+            + self.fills.bytes()
+            + self.shared.bytes()
     }
 }

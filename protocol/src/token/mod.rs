@@ -35,6 +35,12 @@ impl Token {
         self.time
     }
 
+    /// How many writes are in `local`.
+    #[cfg(feature = "sabotage")]
+    pub fn own_writes(&self) -> usize {
+        self.local.len()
+    }
+
     /// Fan-in: afterwards this session has seen and done all that `other` has.
     pub fn join(&mut self, other: Self) {
         self.written.join(&other.written);
@@ -106,3 +112,6 @@ impl Token {
         Ok(Self { frontier, written, time, local })
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,15 @@
+//! The protocol's rules as short scripts, and its formats.
+
+mod catch_up;
+mod cluster;
+mod formats;
+mod memory;
+mod misses;
+mod paper;
+mod ring;
+mod sessions;
+#[expect(dead_code, reason = "the simulator uses the rest")]
+#[path = "../support/store.rs"]
+mod store;
+mod transactions;
+mod writes;
