@@ -1,0 +1,148 @@
+//! What goes wrong.
+
+use causalmesh_protocol::{MAX_CLOCK_LEAD, Micros, StoreId};
+
+use crate::{
+    checker::KEYS,
+    plan::{MILLISECOND, SECOND},
+    pods::{Phase, PodId},
+    store::Store,
+    tally::Reached,
+    world::{Event, World},
+};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    Crash,
+    Freeze,
+    /// The pod is deleted, and replaced once it has ended.
+    Drain,
+    /// The pod is replaced and runs on, so that two processes claim one slot.
+    Orphan,
+    CutLink,
+    StallLink,
+    Isolate,
+    JumpClock,
+    StoreDown,
+    OperatorDown,
+    /// The store is backed up or, if it has been, restored.
+    Restore,
+    Wipe,
+}
+
+impl Fault {
+    pub const ALL: &[(Self, usize)] = &[
+        (Self::Crash, 6),
+        (Self::Freeze, 6),
+        (Self::Drain, 3),
+        (Self::Orphan, 6),
+        (Self::CutLink, 9),
+        (Self::StallLink, 9),
+        (Self::Isolate, 6),
+        (Self::JumpClock, 9),
+        (Self::StoreDown, 3),
+        (Self::OperatorDown, 3),
+        (Self::Restore, 6),
+        (Self::Wipe, 1),
+    ];
+}
+
+#[derive(Default)]
+pub struct Trouble {
+    /// New faults may happen.
+    pub is_on: bool,
+    pub store_down_until: Micros,
+    pub operator_down_until: Micros,
+    /// When the last of the faults so far ends.
+    end: Micros,
+    backup: Option<Store>,
+}
+
+impl Trouble {
+    pub fn lasts_until(&mut self, time: Micros) {
+        self.end = self.end.max(time);
+    }
+
+    pub fn is_over(&self, now: Micros) -> bool {
+        now >= self.end
+    }
+}
+
+impl World {
+    /// Comes before each request.
+    pub fn disturb(&mut self) {
+        let pod = self.dice.index(self.pods.len());
+        if self.dice.chance(self.plan.eviction_rate)
+            && let Some(process) = &mut self.pods[pod].process
+        {
+            let keys: Vec<_> = KEYS.iter().filter(|_| self.dice.chance(0.4)).collect();
+            keys.iter().for_each(|key| process.node.evict(key.as_bytes()));
+            self.trace(|_| format!("pod {pod} evicts {keys:?}"));
+        }
+        let is_struck = self.trouble.is_on && self.dice.chance(self.plan.fault_rate);
+        if is_struck && !self.plan.faults.is_empty() && self.pods[pod].phase == Phase::Running {
+            let fault = self.dice.pick(&self.plan.faults);
+            self.strike(pod, fault);
+        }
+    }
+
+    fn strike(&mut self, pod: PodId, fault: Fault) {
+        let length = self.dice.pick(&[30, 150, 600, 2000]) * MILLISECOND;
+        let (end, slot) = (self.now + length, self.pods[pod].slot);
+        let (own, other) = (usize::from(slot), self.dice.index(self.plan.nodes.into()));
+        self.trace(|_| format!("{fault:?} of pod {pod} until {end}"));
+        self.trouble.lasts_until(end);
+        let links = &mut self.network.links;
+        match fault {
+            Fault::Crash => {
+                self.tally.note(Reached::Crash);
+                self.crash(pod);
+            }
+            Fault::Freeze => self.pods[pod].frozen_until = end,
+            Fault::Drain => {
+                self.pods[pod].phase = Phase::Terminating;
+                self.schedule(length, Event::RemovePod(pod));
+                self.schedule(length, Event::CreatePod(slot));
+            }
+            Fault::Orphan => {
+                self.pods[pod].phase = Phase::Orphaned;
+                self.create_pod(slot);
+            }
+            Fault::CutLink => links[own][other].cut_until = end,
+            Fault::StallLink => links[own][other].stalled_until = end,
+            Fault::Isolate => {
+                links[own].iter_mut().for_each(|link| link.cut_until = end);
+                links.iter_mut().for_each(|from| from[own].cut_until = end);
+            }
+            Fault::JumpClock => {
+                let size = self.dice.pick(&[0, SECOND / 4, 2 * SECOND, 100 * MAX_CLOCK_LEAD]);
+                self.pods[pod].skew = size as i64 * self.dice.pick(&[-1, 1]);
+            }
+            Fault::StoreDown => self.trouble.store_down_until = end,
+            Fault::OperatorDown => self.trouble.operator_down_until = end,
+            Fault::Restore => match self.trouble.backup.take() {
+                Some(backup) => self.replace_store(backup),
+                None => self.trouble.backup = Some(self.store.clone()),
+            },
+            Fault::Wipe => {
+                let mut empty = Store::new(StoreId(self.unique()), self.store.now);
+                empty.broken = self.store.broken;
+                self.replace_store(empty);
+            }
+        }
+    }
+
+    fn replace_store(&mut self, mut older: Store) {
+        self.trace(|_| format!("the store goes back to {:?}", older.heads()));
+        // After an earlier loss, the store no longer says which writes the nodes hold.
+        let is_first_loss = self.checker.take().is_some();
+        for process in self.pods.iter_mut().filter_map(|pod| pod.process.as_mut()) {
+            if is_first_loss && process.store_id == self.store.identity().id {
+                let stamped = |dot| Some((dot, self.store.logged(dot)?.0));
+                process.witnessed = process.node.received().dots().filter_map(stamped).collect();
+            }
+        }
+        older.now = self.store.now;
+        self.store = older;
+    }
+}

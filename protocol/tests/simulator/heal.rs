@@ -1,0 +1,122 @@
+//! The end of a run: faults stop, and the cluster must recover by itself.
+
+use causalmesh_protocol::{Micros, Mutation, POLL_INTERVAL, ReadMode};
+
+use crate::{
+    checker::{KEYS, Verdict, ensure, name},
+    clients::{Asker, Client, Request, Task},
+    plan::{MILLISECOND, SECOND},
+    pods::{Phase, PodId},
+    tally::Reached,
+    world::World,
+};
+
+/// Longer than the operator's longest probation.
+const REPAIR_LIMIT: Micros = 120 * SECOND;
+/// Well within the time between two polls, so the ring has to do it.
+const CALM_VISIBILITY_LIMIT: Micros = 250 * MILLISECOND;
+/// Two polls, with time for slow answers and for writes that are still being sent again.
+const VISIBILITY_LIMIT: Micros = 10 * POLL_INTERVAL;
+/// A node may learn from one write that it is fenced, and from another that its stamps are off.
+const MAX_PROBES: usize = 4;
+
+impl World {
+    pub fn heal_and_check(&mut self) -> Verdict {
+        self.heal()?;
+        self.converge()?;
+        let pods = 0..self.pods.len();
+        for pod in pods.filter(|&pod| self.pods[pod].phase == Phase::Running).collect::<Vec<_>>() {
+            self.probe(pod)?;
+        }
+        self.converge()?;
+        self.wait_until("queues, pins and old versions to go", 5 * SECOND, |world| {
+            world.processes().all(|process| {
+                let usage = process.node.usage();
+                usage.total_bytes == usage.ccache_bytes
+                    && usage.icache_entries + usage.history_entries == 0
+                    && process.node.pinned_keys() == 0
+                    && !usage.has_unstable_writes
+            })
+        })
+    }
+
+    fn heal(&mut self) -> Verdict {
+        self.trace(|_| "the faults end".into());
+        self.trouble.is_on = false;
+        for pod in 0..self.pods.len() {
+            self.pods[pod].skew = 0;
+            if self.pods[pod].phase == Phase::Orphaned {
+                self.remove_pod(pod);
+            }
+        }
+        self.wait_until("the faults to end", REPAIR_LIMIT, |world| {
+            world.trouble.is_over(world.now) && world.clients.are_idle()
+        })?;
+        if !self.run_until(VISIBILITY_LIMIT, |world| world.checker.is_some())? {
+            self.renew_by_hand()?;
+        }
+        self.wait_for_repair()
+    }
+
+    /// The loss of writes that no running node holds may go unnoticed. Then it falls to whoever
+    /// restored the store.
+    fn renew_by_hand(&mut self) -> Verdict {
+        for &(dot, stamp) in self.processes().flat_map(|process| &process.witnessed) {
+            let is_kept = self.store.logged(dot).is_some_and(|logged| logged.0 == stamp);
+            ensure!(is_kept, "nobody noticed that the store lost {dot:?}");
+        }
+        self.tally.note(Reached::RenewalByHand);
+        self.renew_store(0);
+        Ok(())
+    }
+
+    fn wait_for_repair(&mut self) -> Verdict {
+        self.wait_until("the ring to be whole", REPAIR_LIMIT, |world| {
+            let id = world.store.identity().id;
+            world.is_ring_whole() && world.processes().all(|process| process.store_id == id)
+        })
+    }
+
+    fn converge(&mut self) -> Verdict {
+        let limit = if self.plan.is_calm { CALM_VISIBILITY_LIMIT } else { VISIBILITY_LIMIT };
+        self.wait_until("every node to show every write", limit, |world| {
+            world.processes().all(|process| {
+                let shown = process.node.frontier();
+                (0..world.plan.nodes).all(|slot| shown.get(slot) == world.store.head(slot))
+                    && !process.node.usage().has_open_requests
+            })
+        })?;
+        let checker = self.checker.as_ref().expect("the store's id has been renewed");
+        checker.check_store(&self.store)?;
+        self.processes().try_for_each(|process| checker.check_cache(&process.node))
+    }
+
+    /// A new session must be able to write at `pod`, and then to read every key there.
+    fn probe(&mut self, pod: PodId) -> Verdict {
+        self.clients.each[0] = Client::default();
+        let write = Task::Write { mutations: vec![Mutation::set(name(0), "probe")], update: None };
+        for _ in 0..MAX_PROBES {
+            self.ask(pod, write.clone())?;
+            if self.clients.each[0].has_succeeded {
+                self.ask(
+                    pod,
+                    Task::Read { keys: (0..KEYS.len()).collect(), mode: ReadMode::Plain },
+                )?;
+                ensure!(
+                    self.clients.each[0].has_succeeded,
+                    "pod {pod} serves no read after healing"
+                );
+                return Ok(());
+            }
+            self.run_until(POLL_INTERVAL, |_| false)?;
+        }
+        Err(format!("pod {pod} takes no write after healing"))
+    }
+
+    fn ask(&mut self, pod: PodId, task: Task) -> Verdict {
+        self.wait_for_repair()?;
+        self.clients.each[0].has_succeeded = false;
+        self.send(0, Request { pod, asker: Asker::Own, task })?;
+        self.wait_until("a reply", REPAIR_LIMIT, |world| world.clients.are_idle())
+    }
+}
