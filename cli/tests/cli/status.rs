@@ -1,3 +1,4 @@
+use causalmesh_test_servers::wait_for;
 use nix::sys::signal::{Signal, kill};
 use serde_json::json;
 use tokio::process::Command;
@@ -23,7 +24,12 @@ async fn status_shows_each_node_and_which_cannot_be_reached() {
 
     let frozen = dev.node_ids()[2];
     kill(frozen, Signal::SIGSTOP).unwrap();
-    let ended = dev.run(0, "status --timeout 3s").await;
+    // The signal takes a moment, and on a busy machine so may the other nodes.
+    let ended = wait_for("just one node to be silent", async || {
+        let ended = dev.run(0, "status --timeout 3s").await;
+        (String::from_utf8_lossy(&ended.stdout).matches("Serving").count() == 2).then_some(ended)
+    })
+    .await;
     kill(frozen, Signal::SIGCONT).unwrap();
     let table = ended.exits(1);
     let row = |node| table.lines().find(|line| line.contains(&dev.address(node))).unwrap();
