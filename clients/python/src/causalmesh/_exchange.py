@@ -1,0 +1,109 @@
+"""A session's calls: the tokens that they send, and the one that they bring back."""
+
+import time
+from dataclasses import replace
+from typing import Self
+
+from ._call import Courier, is_read
+from ._failures import outcome_unknown
+from ._link import UNARY_FORMS
+from ._routing import Routing, checked_routing
+from ._settings import Seconds, checked_timeout
+from ._tokens import SESSION_HEADER, SessionState, is_token, split_tokens
+from .errors import DeadlineExceededError, Error, ProtocolError
+from .v1 import cache_pb2 as pb
+
+# A node opens every token of every call, so more than this are joined first, once for all callers.
+_MAX_TOKENS_SENT = 32
+
+
+class Exchange:
+    """The part of a session that keeps it causal, and lets it travel."""
+
+    def __init__(self, courier: Courier, state: SessionState | None = None) -> None:
+        self._courier = courier
+        self._state = SessionState() if state is None else state
+
+    @property
+    def last_slot(self) -> int | None:
+        """The slot of the node that answered last."""
+        return self._state.last_slot
+
+    async def export(self) -> str:
+        """The session as URL-safe text, for a client's `resume` in any process and language.
+
+        It is empty if the session has made no call. After overlapping calls or a join, it asks a
+        node.
+        """
+        tokens = await self._tokens_to_send()
+        return "".join(tokens) if len(tokens) <= 1 else await self._join_on_node(tokens)
+
+    async def headers(self) -> dict[str, str]:
+        """The HTTP header that carries the session. Pass the reply's to `join_token`.
+
+        If the session has several tokens and no node can join them, it lists them all.
+        """
+        try:
+            tokens = await self.export()
+        except Error:
+            tokens = ",".join(self._state.held())
+        return {SESSION_HEADER: tokens} if tokens else {}
+
+    def fork(self) -> Self:
+        """A separate session that starts from all that this one has seen."""
+        fork = type(self)(self._courier)
+        fork._state.last_slot = self.last_slot
+        fork.join(self)
+        return fork
+
+    def join(self, other: Self) -> None:
+        """Makes this session see all that `other` has seen so far. It makes no call."""
+        self._state.add(other._state.held())
+
+    def join_token(self, tokens: str | None) -> None:
+        """Like `join`, for what a client's `resume` takes."""
+        self._state.add(split_tokens(tokens or ""))
+
+    def with_routing(self, routing: Routing) -> Self:
+        """A handle on the same session that routes its calls this way."""
+        return type(self)(replace(self._courier, routing=checked_routing(routing)), self._state)
+
+    def with_timeout(self, timeout: Seconds) -> Self:
+        """A handle on the same session with another timeout."""
+        return type(self)(replace(self._courier, timeout=checked_timeout(timeout)), self._state)
+
+    async def _call(self, call: pb.Call, tokens: list[str] | None = None) -> pb.Answer:
+        """Makes the call with these of the session's tokens, or with all."""
+        tokens = tokens or await self._tokens_to_send()
+        answer, reply = await self._exchange(call, tokens)
+        self._state.add([reply], replacing=tokens)
+        return answer
+
+    async def _exchange(self, call: pb.Call, tokens: list[str]) -> tuple[pb.Answer, str]:
+        """Returns the answer and its token, and leaves the session's tokens as they are."""
+        kind = call.WhichOneof("request") or ""
+        getattr(call, kind).tokens.extend(tokens)
+        answer, slot = await self._courier.deliver(call, self.last_slot)
+        reply: str = getattr(answer, UNARY_FORMS[kind][1]).token
+        if not is_token(reply) or len(answer.get_many.items) != len(call.get_many.keys):
+            cause = f"the answer of the node in slot {slot} does not fit the call"
+            raise ProtocolError(cause) if is_read(call) else outcome_unknown(cause)
+        self._state.last_slot = slot
+        return answer, reply
+
+    async def _tokens_to_send(self) -> list[str]:
+        deadline = self._courier.deadline()
+        # The callers that add tokens wait for the one that joins them, so their number falls.
+        while len(tokens := self._state.oldest()) > _MAX_TOKENS_SENT:
+            if time.monotonic() >= deadline:
+                raise DeadlineExceededError("no node joined the session's tokens in time")
+            async with self._state.joining.take(self._has_few_tokens, deadline) as is_ours:
+                if is_ours:
+                    await self._join_on_node(self._state.oldest())
+        return tokens
+
+    def _has_few_tokens(self) -> bool:
+        return len(self._state) <= _MAX_TOKENS_SENT
+
+    async def _join_on_node(self, tokens: list[str]) -> str:
+        return (await self._call(pb.Call(get_many=pb.GetManyRequest()), tokens)).get_many.token
