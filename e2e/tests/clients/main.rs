@@ -1,0 +1,14 @@
+//! The Rust, Go and Python clients and the examples, against real nodes. They need `go`, `python3`,
+//! `git` and `curl`.
+
+mod examples;
+mod failover;
+mod install;
+mod relay;
+mod runner;
+#[path = "../../../clients/scenarios/runner.rs"]
+mod rust_runner;
+mod scenarios;
+mod script;
+mod security;
+mod tools;

@@ -1,0 +1,98 @@
+//! One session, and one transaction, pass from Rust to Go to Python, each on a node of its own.
+//!
+//! Every node holds the old values, and the ring is slow. A round counts only if a new session on
+//! the last node still reads those afterwards, which shows that the token made the difference.
+
+use causalmesh_e2e::Cluster;
+use causalmesh_test_servers::wait_until;
+
+use crate::{
+    runner::{Flavor, Library},
+    script::Script,
+    tools::{slow_ring, store},
+};
+
+#[tokio::test]
+async fn a_session_reads_its_own_writes_in_three_languages() {
+    relay(async |[rust, go, python]| {
+        rust.run("session s\n set s @rust new").await;
+        go.define("token", rust.ask("export s").await);
+        go.run("session s $token\n get s @rust -> new\n set s @go new").await;
+        python.define("token", go.ask("export s").await);
+        python.run("session s $token\n get_many s @rust @go -> new new\n slot s -> 2").await;
+        python.run("session new").await;
+        let is_stale = python.ask("get_many new @rust @go").await == "old old";
+
+        python.run("set s @python new").await;
+        rust.define("token", python.ask("export s").await);
+        rust.run("session s $token\n get_many s @rust @go @python -> new new new").await;
+        is_stale
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_transaction_keeps_its_snapshot_and_its_writes_in_three_languages() {
+    relay(async |[rust, go, python]| {
+        rust.run("session s\n set s @before new\n begin s t\n set t @rust new").await;
+        go.define("context", rust.ask("export t").await);
+        go.run(
+            "resume_transaction t $context
+             session other
+             set other @after new
+             get_many t @before @after @rust -> new old new
+             set t @go new
+             delete t @rust",
+        )
+        .await;
+        python.define("context", go.ask("export t").await);
+        python
+            .run(
+                "resume_transaction t $context
+                 get_many t @before @after @rust @go -> new old nil new
+                 set t @python new
+                 session new
+                 get_many new @rust @go @python -> old old old",
+            )
+            .await;
+        let is_stale = python.ask("get new @before").await == "old";
+
+        python.run("until get new @after -> new\n get t @after -> old").await;
+        rust.define("context", python.ask("export t").await);
+        rust.run("resume_transaction branch $context\n join t branch\n commit t").await;
+        go.define("token", rust.ask("export s").await);
+        go.run("session s $token\n get_many s @rust @go @python -> nil new new").await;
+        is_stale
+    })
+    .await;
+}
+
+/// Runs rounds, each on keys of its own, until one counts.
+async fn relay(mut round: impl AsyncFnMut(&mut [Script; 3]) -> bool) {
+    let (_folder, url) = store();
+    let cluster = slow_ring(&url).await;
+    let mut scripts = [
+        on_node(&cluster, Library::Rust, 0).await,
+        on_node(&cluster, Library::Go, 1).await,
+        on_node(&cluster, Library::Python, 2).await,
+    ];
+    let mut rounds = 0;
+    wait_until("a round that outruns the ring", async || {
+        rounds += 1;
+        scripts.iter_mut().for_each(|script| script.key_prefix = format!("{rounds}:"));
+        let fill = "session s\n write s @rust old @go old @python old @before old @after old";
+        scripts[0].run(fill).await;
+        for script in &mut scripts {
+            let read = "session s\n until get_many s @rust @go @python @before @after -> old#5";
+            script.run(read).await;
+        }
+        round(&mut scripts).await
+    })
+    .await;
+}
+
+async fn on_node(cluster: &Cluster, library: Library, slot: usize) -> Script {
+    let mut script = Flavor { library, unary: false }.start(cluster.nodes[slot].grpc()).await;
+    script.run(&format!("connect discovery=false\n slots -> {slot}")).await;
+    script
+}
