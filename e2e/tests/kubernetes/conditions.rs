@@ -48,6 +48,11 @@ async fn a_taken_name_a_misspelt_override_and_a_pod_without_a_place_are_named() 
         .await;
     cache.condition("Ready", "False Unschedulable").await;
     cache.describes("demo-0 cannot be scheduled").await;
+    // Restricted pod security admits the StatefulSet and refuses its pods.
+    cache
+        .patch(json!({"podTemplate": {"spec": {"nodeSelector": null, "hostNetwork": true}}}))
+        .await;
+    assert!(cache.condition("Ready", "False PodMissing").await.contains("describe statefulset"));
     cache.patch(json!({"podTemplate": null})).await;
     cache.ready().await;
 }

@@ -64,10 +64,12 @@ async fn data_outlives_every_pod_and_the_resource() {
     assert_eq!(cache.exec(0, "get k").await, "kept");
 
     namespace.kubectl("delete cmc demo").run().await;
-    no_pods().await;
-    assert_eq!(items(&namespace.get("persistentvolumeclaims").await["items"]).len(), 1);
     namespace.create("demo", json!({"replicas": 1})).await.ready().await;
     assert_eq!(cache.exec(0, "get k").await, "kept");
+
+    namespace.kubectl("delete cmc demo").run().await;
+    no_pods().await;
+    assert_eq!(items(&namespace.get("persistentvolumeclaims").await["items"]).len(), 1);
 }
 
 #[tokio::test]

@@ -3,11 +3,14 @@
 //! Each test has a namespace of its own. Those in `install` and `disruption` need the whole
 //! cluster and run one at a time; the others run side by side.
 
+mod clients;
 mod conditions;
 mod disruption;
 mod install;
 mod lifecycle;
+mod monitoring;
 mod resource;
 mod rollout;
 mod security;
+mod store;
 mod support;

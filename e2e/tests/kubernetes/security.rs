@@ -1,7 +1,6 @@
 //! Who gets in, and by which way.
 
 use causalmesh_client::{Client, Error};
-use causalmesh_e2e::{Metrics, program};
 use causalmesh_proto::peer::{Frame, Handshake, TLS_NAME, peer_client::PeerClient};
 use causalmesh_test_servers::TestCa;
 use futures::StreamExt;
@@ -9,7 +8,7 @@ use redis::AsyncTypedCommands;
 use serde_json::{Value, json};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
-use crate::support::{Cache, Namespace, connect, eventually, items, setting, text};
+use crate::support::{Cache, Namespace, connect, eventually, items, redis, text};
 
 /// Opens a ring link to slot 0 as slot 1 of `cluster_id`, with the certificate of `holder`.
 async fn link(
@@ -38,12 +37,6 @@ async fn link(
         .chain(futures::stream::pending());
     peer.link(frames).await?.into_inner().message().await?.ok_or("the link was closed")?;
     Ok(())
-}
-
-async fn redis(url: &str) -> redis::RedisResult<redis::aio::MultiplexedConnection> {
-    let config =
-        redis::AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-    redis::Client::open(url)?.get_multiplexed_async_connection_with_config(&config).await
 }
 
 #[tokio::test]
@@ -83,44 +76,6 @@ async fn the_defaults_admit_only_those_with_this_clusters_credentials() {
         "list pods",
     ] {
         assert!(!may(action).await, "{action}");
-    }
-}
-
-#[tokio::test]
-async fn the_service_keeps_a_redis_client_on_one_pod() {
-    let namespace = Namespace::new("affinity").await;
-    let cache = namespace.create("demo", json!({"replicas": 3})).await;
-    cache.ready().await;
-    connect(cache.builder().await.password(cache.password().await)).await;
-    let url = namespace.secret("demo-app", "redis-url").await;
-    let url = url.replace(&namespace.secret("demo-app", "host").await, &cache.service_ip().await);
-    for value in 0..30 {
-        redis(&url).await.unwrap().set("k", value).await.unwrap();
-        assert_eq!(redis(&url).await.unwrap().get_int("k").await.unwrap(), Some(value));
-    }
-    let mut writes = Vec::new();
-    for member in cache.members().await {
-        let metrics = Metrics::scrape(
-            text(&member["peerAddress"]).replace(":7402", ":7403").parse().unwrap(),
-        )
-        .await
-        .unwrap();
-        writes.push(metrics.find(r#"requests_total{api="resp",operation="write"}"#).unwrap_or(0.0));
-    }
-    writes.sort_by(f64::total_cmp);
-    assert_eq!(writes, [0.0, 0.0, 30.0]);
-
-    let plugins = tempfile::tempdir().unwrap();
-    std::os::unix::fs::symlink(program("causalmesh"), plugins.path().join("kubectl-causalmesh"))
-        .unwrap();
-    let path = format!("{}:{}", plugins.path().display(), setting("PATH"));
-    let status = crate::support::kubectl(&format!("causalmesh status demo -n {}", namespace.name))
-        .env("PATH", path)
-        .run()
-        .await;
-    assert!((0..3).all(|slot| status.contains(&format!("demo-{slot}"))), "{status}");
-    for table in [status, cache.exec(1, "status").await] {
-        assert_eq!(table.matches("Serving").count(), 3, "{table}");
     }
 }
 
@@ -214,20 +169,14 @@ async fn start_tls_redis(namespace: &Namespace) {
     let command = "redis-server,--port,0,--tls-port,6379,--tls-cert-file,/tls/tls.crt,--tls-key-file,/tls/tls.key,\
                    --tls-auth-clients,no,--requirepass,store secret,--save,";
     let spec = json!({
-        "securityContext": {"runAsNonRoot": true, "runAsUser": 999, "seccompProfile": {"type": "RuntimeDefault"}},
         "volumes": [{"name": "tls", "secret": {"secretName": "db-tls"}}],
         "containers": [{
             "name": "redis",
             "image": values["redis"]["image"],
             "command": command.split(',').collect::<Vec<_>>(),
             "volumeMounts": [{"name": "tls", "mountPath": "/tls"}],
-            "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
         }],
     });
-    let metadata = json!({"name": "db", "labels": {"app": "db"}});
-    namespace
-        .apply(json!({"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}))
-        .run()
-        .await;
+    namespace.run_pod("db", spec).await;
     namespace.kubectl("expose pod db --port 6379").run().await;
 }

@@ -19,11 +19,12 @@ spec:
     - name: cache-answers
       command: [causalmesh, status]
       env:
-        {{- range $variable, $key := dict "ADDRESS" "address" "PASSWORD" "password" "TLS_SERVER_NAME" "tls-server-name" }}
+        {{- range $variable, $key := dict "ADDRESS" "address" "TLS_SERVER_NAME" "tls-server-name" }}
         - name: CAUSALMESH_{{ $variable }}
           valueFrom:
             secretKeyRef: {name: {{ $.Values.cluster.name }}-app, key: {{ $key }}, optional: {{ eq $key "tls-server-name" }}}
         {{- end }}
+        - {name: CAUSALMESH_PASSWORD_FILE, value: /app/password}
         # With ca.crt, TLS trusts that authority beside the public ones.
         - {name: SSL_CERT_DIR, value: "/etc/ssl/certs:/app"}
       volumeMounts:
@@ -31,8 +32,5 @@ spec:
       {{- include "causalmesh.containerSettings" . | nindent 6 }}
   volumes:
     - name: app
-      secret:
-        secretName: {{ .Values.cluster.name }}-app
-        optional: true
-        items: [{key: ca.crt, path: ca.crt}]
+      secret: {secretName: {{ .Values.cluster.name }}-app}
     {{- end }}

@@ -103,8 +103,7 @@ async fn with_100_resources_and_some_in_trouble_it_writes_only_its_lease() {
     println!(
         "measured: no writes but the Lease in {QUIET_SECONDS} s; the leader holds {resident:.1} MiB, at most {peak:.1} MiB"
     );
-    // A debug build's code alone is most of the limit.
-    assert!(if cfg!(debug_assertions) { mebibytes("RssAnon") } else { resident } < 64.0);
+    assert!(resident < 64.0);
 
     let address = format!("{}:8080", text(&leader["status"]["podIP"])).parse().unwrap();
     let ready = format!(

@@ -61,6 +61,22 @@ impl Namespace {
         get(&format!("/{group}/namespaces/{}/{path}", self.name)).await
     }
 
+    /// Runs a pod of one container once, within restricted pod security.
+    pub async fn run_pod(&self, name: &str, mut spec: Value) {
+        spec["restartPolicy"] = "Never".into();
+        spec["containers"][0]["securityContext"] = json!({
+            "runAsNonRoot": true,
+            "runAsUser": 999,
+            "seccompProfile": {"type": "RuntimeDefault"},
+            "allowPrivilegeEscalation": false,
+            "capabilities": {"drop": ["ALL"]},
+        });
+        let metadata = json!({"name": name, "labels": {"app": name}});
+        self.apply(json!({"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec}))
+            .run()
+            .await;
+    }
+
     pub async fn put_secret(&self, name: &str, data: Value) {
         self.apply(json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": data})).run().await;
     }

@@ -120,3 +120,9 @@ pub async fn get(path: &str) -> Value {
         answer => answer.unwrap_or_else(|error| panic!("GET {path}: {error}")),
     }
 }
+
+pub async fn redis(url: &str) -> redis::RedisResult<redis::aio::MultiplexedConnection> {
+    let config =
+        redis::AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+    redis::Client::open(url)?.get_multiplexed_async_connection_with_config(&config).await
+}
