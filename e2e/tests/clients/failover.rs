@@ -32,7 +32,13 @@ async fn calls_follow_the_ring_and_leave_a_node_that_fails(flavor: Flavor) {
 
     // A read also goes to another node, and from then on writes avoid the silent one.
     cluster.nodes[2].pause();
-    script.run("get s key -> 1\n slot s -> 0..1\n set s key 2\n slot s -> 0..1").await;
+    // The signal takes a moment to stop all of the node's threads.
+    wait_until("a read to leave the frozen node", async || {
+        script.run("get s key -> 1").await;
+        script.ask("slot s").await != "2"
+    })
+    .await;
+    script.run("set s key 2\n slot s -> 0..1").await;
     cluster.nodes[2].resume();
     wait_until("calls to return to this machine's node", async || {
         script.run("get s key -> 2").await;
@@ -61,9 +67,7 @@ async fn a_write_whose_answer_is_lost_is_not_sent_again(flavor: Flavor) {
         [Proxy::start(cluster.nodes[0].grpc()).await, Proxy::start(cluster.nodes[1].grpc()).await];
     let mut script =
         flavor.start(format!("{},{}", proxies[0].address(), proxies[1].address())).await;
-    script
-        .run("connect discovery=false\n until slots -> 0 1\n session s\n get s count -> nil")
-        .await;
+    script.run("connect discovery=false\n until slots -> 0 1\n session s\n set s other 0").await;
 
     // Each call hops, so the next goes to the other node.
     let next = &proxies[1 - script.ask("slot s").await.parse::<usize>().unwrap()];
