@@ -15,6 +15,11 @@ use crate::{LogFormat, Options, error::NodeError, server::Server};
 /// Runs a node until SIGTERM or SIGINT. It takes over the process's log and panic handling.
 pub fn main(options: Options) -> ExitCode {
     start_logging(&options);
+    // One live byte keeps a whole huge page resident, which would take the node far past its limit.
+    #[cfg(target_os = "linux")]
+    if let Err(error) = nix::sys::prctl::set_thp_disable(true) {
+        tracing::warn!(%error, "cannot turn huge pages off: allow for more memory than --max-memory");
+    }
     // A task that panics would otherwise end alone, and leave a node that looks ready.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
