@@ -10,7 +10,10 @@ use std::{
 use causalmesh_ring::{Member, Ring};
 use causalmesh_test_servers::{Port, wait_for, wait_until};
 use nix::{
-    sys::signal::{Signal, kill},
+    sys::{
+        signal::{Signal, kill},
+        wait::{WaitPidFlag, WaitStatus, waitpid},
+    },
     unistd::Pid,
 };
 use tempfile::TempDir;
@@ -183,8 +186,11 @@ impl Node {
         self.signal(Signal::SIGTERM);
     }
 
+    /// Returns once every thread has stopped.
     pub fn pause(&self) {
         self.signal(Signal::SIGSTOP);
+        let state = waitpid(self.pid(), Some(WaitPidFlag::WUNTRACED));
+        assert!(matches!(state, Ok(WaitStatus::Stopped(..))), "node {}: {state:?}", self.slot);
     }
 
     pub fn resume(&self) {

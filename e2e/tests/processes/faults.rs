@@ -5,7 +5,7 @@ use std::time::Duration;
 use causalmesh_client::{Client, Session};
 use causalmesh_e2e::{Cluster, Driver, Run, Workload, each_node};
 use causalmesh_test_servers::{
-    Direction, PATIENCE, Postgres, PostgresOptions, Proxy, Redis, RedisOptions, wait_until,
+    Daemon, Direction, PATIENCE, Postgres, PostgresOptions, Proxy, Redis, RedisOptions, wait_until,
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
@@ -26,35 +26,6 @@ enum Fault {
     StoreCrash,
 }
 
-/// The store, for those who want to crash it.
-enum Server {
-    Redis(Redis),
-    Postgres(Postgres),
-}
-
-impl Server {
-    fn url(&self) -> String {
-        match self {
-            Self::Redis(redis) => redis.url(),
-            Self::Postgres(postgres) => postgres.url(),
-        }
-    }
-
-    async fn kill(&mut self) {
-        match self {
-            Self::Redis(redis) => redis.kill().await,
-            Self::Postgres(postgres) => postgres.kill().await,
-        }
-    }
-
-    async fn restart(&mut self) {
-        match self {
-            Self::Redis(redis) => redis.restart().await,
-            Self::Postgres(postgres) => postgres.restart().await,
-        }
-    }
-}
-
 async fn endure(run: &Run<impl Driver>) {
     tokio::join!(run.advance(200), tokio::time::sleep(FAULT_LENGTH));
 }
@@ -70,9 +41,9 @@ const RESP: NewSession<RespSession> =
 
 /// Inflicts each fault once, in an order and on nodes that follow from the seed. For half of the
 /// faults the ring is republished without the node, as the operator would.
-async fn run_through_every_fault<D: Driver>(
+async fn run_through_every_fault<D: Driver, O>(
     name: &str,
-    mut store: Server,
+    (url, mut store): (String, Daemon<O>),
     flags: &[&str],
     workload: Workload,
     session: NewSession<D>,
@@ -96,7 +67,7 @@ async fn run_through_every_fault<D: Driver>(
     faults.shuffle(&mut rng);
 
     let mut cluster =
-        Cluster::plan(NODES as u8, &store.url(), flags).with_proxied_links().await.launch().await;
+        Cluster::plan(NODES as u8, &url, flags).with_proxied_links().await.launch().await;
     cluster.links().for_each(|link| link.set_delay(Duration::from_millis(2)));
     let client = cluster.client().await;
     let run = Workload { seed, ..workload }.start(session(
@@ -142,14 +113,15 @@ async fn run_through_every_fault<D: Driver>(
     cluster.wait_for_ring().await;
     run.advance(scaled(1_000)).await;
     let nodes = (0..NODES as u32).map(|slot| session(&cluster, &client, Some(slot), PATIENCE));
-    let tally = run.finish(nodes.collect(), Some(&store.url())).await;
+    let tally = run.finish(nodes.collect(), Some(&url)).await;
     println!("measured: ten faults, {name}: {tally}");
     assert_eq!(tally.transactions > 0, workload.transactions);
     assert_eq!(cluster.metric("store_renewals_total").await, 0.0);
 }
 
-async fn durable_redis() -> Server {
-    Server::Redis(Redis::start(RedisOptions::durable()).await)
+async fn durable_redis() -> (String, Redis) {
+    let redis = Redis::start(RedisOptions::durable()).await;
+    (redis.url(), redis)
 }
 
 #[tokio::test]
@@ -159,7 +131,8 @@ async fn five_nodes_on_redis_stay_causal_through_every_fault() {
 
 #[tokio::test]
 async fn five_nodes_on_postgres_stay_causal_through_every_fault() {
-    let postgres = Server::Postgres(Postgres::start(PostgresOptions::default()).await);
+    let postgres = Postgres::start(PostgresOptions::default()).await;
+    let postgres = (postgres.url(), postgres);
     run_through_every_fault("PostgreSQL", postgres, &[], Workload { seed: 2, ..paced() }, GRPC)
         .await;
 }

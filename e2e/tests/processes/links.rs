@@ -161,17 +161,7 @@ async fn a_node_that_is_behind_the_trimmed_log_starts_cold() {
     cluster.links().for_each(Proxy::cut);
     writer.set("changed", "new").await.unwrap();
     writer.delete("deleted").await.unwrap();
-    let store = causalmesh_store::connect(causalmesh_store::StoreConfig {
-        url: redis.url(),
-        ..Default::default()
-    })
-    .unwrap();
-    let id = store.open(None).await.unwrap().identity.id;
-    wait_until("the store to forget the delete", async || {
-        let found = store.read(id, &["deleted".into()], MIB).await.unwrap();
-        found.versions[0].as_ref().unwrap().dot().is_none()
-    })
-    .await;
+    wait_until_forgotten(&redis, "deleted").await;
     // After this the token no longer carries the values, but names writes that node 1 lacks.
     wait_to_see(&client, [0], "deleted", None).await;
     writer.get("deleted").await.unwrap();

@@ -2,6 +2,7 @@ use std::time::{Duration, Instant};
 
 use causalmesh_client::{Client, Session};
 use causalmesh_e2e::{Cluster, Node, Run, Tally, Workload, each_node};
+use causalmesh_store::StoreConfig;
 use causalmesh_test_servers::{Redis, RedisOptions, wait_until};
 use tempfile::TempDir;
 
@@ -97,4 +98,17 @@ pub async fn assert_within_memory_limit(situation: &str, node: &Node) {
         node.slot
     );
     assert!(peak < bound, "{situation}: {peak:.1} MiB is over {bound} MiB");
+}
+
+/// Waits until the store has trimmed its whole log, and dropped the tombstone of `key`.
+pub async fn wait_until_forgotten(redis: &Redis, key: &'static str) {
+    let store =
+        causalmesh_store::connect(StoreConfig { url: redis.url(), ..Default::default() }).unwrap();
+    let id = store.open(None).await.unwrap().identity.id;
+    wait_until("the store to forget a delete", async || {
+        let heads = store.read_log(id, &Default::default(), 1).await.unwrap().heads;
+        let found = store.read(id, &[key.into()], MIB).await.unwrap();
+        heads.trimmed.covers(&heads.clock) && found.versions[0].as_ref().unwrap().dot().is_none()
+    })
+    .await;
 }

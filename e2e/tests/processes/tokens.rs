@@ -86,3 +86,20 @@ async fn a_snapshot_is_served_by_any_node_until_its_versions_are_dropped() {
     .await;
     assert_eq!(cluster.metric("snapshot_aborts_total").await, 1.0);
 }
+
+#[tokio::test]
+async fn a_snapshot_keeps_a_delete_that_the_store_has_forgotten() {
+    let forgetting =
+        ["--log-retention", "1s", "--tombstone-grace", "1s", "--max-entry-age", "100ms"];
+    let (redis, _cluster, client) =
+        on_redis(1, &[&forgetting[..], &["--snapshot-retention", "10m"]].concat()).await;
+    let session = client.session();
+    session.set("key", "old").await.unwrap();
+    session.delete("key").await.unwrap();
+    let transaction = session.begin();
+    assert_eq!(transaction.get("key").await.unwrap(), None);
+
+    session.set("other", "after the snapshot").await.unwrap();
+    wait_until_forgotten(&redis, "key").await;
+    assert_eq!(transaction.get("key").await.unwrap(), None);
+}
