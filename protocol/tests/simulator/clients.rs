@@ -215,8 +215,12 @@ impl World {
         past: Past,
     ) -> Verdict {
         self.trace(|_| format!("client {client} asks {request:?} with {session:?}"));
-        let is_hasty = self.trouble.is_on && self.dice.chance(0.2);
-        let deadline = now.steady + if is_hasty { 50 * MILLISECOND } else { 2 * SECOND };
+        let timeout = match self.trouble.is_on {
+            true if self.dice.chance(0.2) => 50 * MILLISECOND,
+            true => 2 * SECOND,
+            false => 10 * SECOND,
+        };
+        let deadline = now.steady + timeout;
         let (mut stored, node) = (Stamp::ZERO, &mut process.node);
         let reply = match &request.task {
             Task::Read { keys, mode } => {

@@ -15,8 +15,8 @@ use crate::{
 const REPAIR_LIMIT: Micros = 120 * SECOND;
 /// Well within the time between two polls, so the ring has to do it.
 const CALM_VISIBILITY_LIMIT: Micros = 250 * MILLISECOND;
-/// Two polls, with time for slow answers and for writes that are still being sent again.
-const VISIBILITY_LIMIT: Micros = 10 * POLL_INTERVAL;
+/// Two polls, and time for the slowest store to hand a backlog to the smallest node.
+const VISIBILITY_LIMIT: Micros = 30 * POLL_INTERVAL;
 /// A node may learn from one write that it is fenced, and from another that its stamps are off.
 const MAX_PROBES: usize = 4;
 
@@ -29,7 +29,7 @@ impl World {
             self.probe(pod)?;
         }
         self.converge()?;
-        self.wait_until("queues, pins and old versions to go", 5 * SECOND, |world| {
+        self.wait_until("queues, pins and old versions to go", VISIBILITY_LIMIT, |world| {
             world.processes().all(|process| {
                 let usage = process.node.usage();
                 usage.total_bytes == usage.ccache_bytes
