@@ -17,6 +17,8 @@ use crate::listener::Connection;
 /// Pipelined requests are run together until they reach one of these.
 const BATCH_REQUESTS: usize = 512;
 const BATCH_BYTES: usize = 1 << 20;
+/// The room for commands that an idle connection keeps.
+const KEPT_OPS: usize = 64;
 
 pub(super) async fn serve(port: &Arc<Port>, socket: Connection, id: i64) {
     let address = socket.client;
@@ -123,6 +125,7 @@ impl Pipeline<'_> {
                 self.wire.relieve().await?;
             }
             self.ops.clear();
+            self.ops.shrink_to(KEPT_OPS);
         }
         Ok(())
     }

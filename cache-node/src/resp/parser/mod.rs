@@ -3,6 +3,10 @@
 //! It uses only the standard library, so that the fuzz target can include it by path.
 
 mod inline;
+#[cfg(test)]
+mod properties;
+#[cfg(test)]
+mod tests;
 
 use std::{
     fmt,

@@ -1,0 +1,54 @@
+//! The Redis-protocol port of real nodes, against real clients and a real Redis.
+
+mod access;
+mod connection;
+mod differential;
+mod field_faults;
+mod libraries;
+mod limits;
+mod pipelines;
+mod script;
+mod sessions;
+mod store_trouble;
+
+use causalmesh_e2e::{Cluster, Node};
+use causalmesh_test_servers::{Proxy, Redis, RedisOptions};
+
+use crate::connection::Connection;
+
+/// Nodes that reach a Redis store through a proxy.
+struct Deployment {
+    cluster: Cluster,
+    store_link: Proxy,
+    store: Redis,
+}
+
+impl Deployment {
+    async fn start(size: u8, flags: &[&str]) -> Self {
+        Self::start_with(size, flags, async |plan| plan).await
+    }
+
+    async fn start_with(
+        size: u8,
+        flags: &[&str],
+        change: impl AsyncFnOnce(Cluster) -> Cluster,
+    ) -> Self {
+        let store = Redis::start(RedisOptions::default()).await;
+        let store_link = Proxy::start(store.address()).await;
+        let plan = Cluster::plan(size, &store.url_via(store_link.address()), flags);
+        Self { cluster: change(plan).await.launch().await, store_link, store }
+    }
+
+    /// The first node.
+    fn node(&self) -> &Node {
+        &self.cluster.nodes[0]
+    }
+
+    async fn connect(&self, node: usize) -> Connection {
+        Connection::open(self.cluster.nodes[node].resp()).await
+    }
+
+    async fn appends(&self) -> f64 {
+        self.cluster.metric("store_duration_seconds_count{operation=\"append\"}").await
+    }
+}
