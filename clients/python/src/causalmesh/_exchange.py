@@ -93,14 +93,17 @@ class Exchange:
 
     async def _tokens_to_send(self) -> list[str]:
         deadline = self._courier.deadline()
-        # The callers that add tokens wait for the one that joins them, so their number falls.
-        while len(tokens := self._state.oldest()) > _MAX_TOKENS_SENT:
-            if time.monotonic() >= deadline:
-                raise DeadlineExceededError("no node joined the session's tokens in time")
-            async with self._state.joining.take(self._has_few_tokens, deadline) as is_ours:
-                if is_ours:
-                    await self._join_on_node(self._state.oldest())
+        while (tokens := self._state.all_within(_MAX_TOKENS_SENT)) is None:
+            await self._join_surplus(deadline)
         return tokens
+
+    async def _join_surplus(self, deadline: float) -> None:
+        async with self._state.joining.take(self._has_few_tokens, deadline) as is_ours:
+            # The callers that add tokens wait for this one, so their number falls.
+            while is_ours and not self._has_few_tokens():
+                if time.monotonic() >= deadline:
+                    raise DeadlineExceededError("no node joined the session's tokens in time")
+                await self._join_on_node(self._state.oldest())
 
     def _has_few_tokens(self) -> bool:
         return len(self._state) <= _MAX_TOKENS_SENT

@@ -53,6 +53,11 @@ class SessionState:
         with self._lock:
             return list(self._held)
 
+    def all_within(self, limit: int) -> list[str] | None:
+        """All tokens, or `None` if they are more than `limit`."""
+        with self._lock:
+            return list(self._held) if len(self._held) <= limit else None
+
     def oldest(self) -> list[str]:
         """As many as a node joins in one call."""
         with self._lock:
