@@ -8,7 +8,7 @@ use causalmesh_ring::Member;
 use futures::{FutureExt, Stream, StreamExt, stream};
 use tokio::{
     sync::watch::error::RecvError,
-    time::{MissedTickBehavior, interval, sleep, timeout},
+    time::{Instant, MissedTickBehavior, interval, sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::{
@@ -25,6 +25,8 @@ const PULSE_TIMEOUT: Duration = Duration::from_millis(1500);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// For the links that carry only announcements, and so no pulse.
 const KEEPALIVE: Duration = Duration::from_secs(3);
+/// Between two warnings of one outage.
+const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
@@ -65,7 +67,7 @@ async fn keep_link(node: Arc<Node>, cluster_id: String, peer: Member) {
         from_slot: node.engine.seat.slot.into(),
         to_slot: peer.slot.into(),
     };
-    let (mut pause, mut logged) = (FIRST_PAUSE, None);
+    let (mut pause, mut logged) = (FIRST_PAUSE, None::<Instant>);
     loop {
         // The transport may outlive a failed link, and must not go on taking frames.
         let ended = CancellationToken::new();
@@ -85,9 +87,9 @@ async fn keep_link(node: Arc<Node>, cluster_id: String, peer: Member) {
         };
         drop(end);
         node.neighbours.note(Side::Successor, peer.slot, LinkState::Down);
-        if logged.as_ref() != Some(&error) {
+        if logged.is_none_or(|at| at.elapsed() >= REMINDER_INTERVAL) {
             tracing::warn!(peer = peer.slot, address = peer.peer_address, error, "a link is down");
-            logged = Some(error);
+            logged = Some(Instant::now());
         }
         sleep(pause).await;
         pause = (pause * 2).min(LONGEST_PAUSE);
