@@ -5,7 +5,9 @@ use std::time::Duration;
 /// Why a size or duration cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum QuantityError {
-    #[error("{0:?} is not a size: write a number of bytes, or a number and a unit, as in 512Mi, 512MB or 1.5Gi")]
+    #[error(
+        "{0:?} is not a size: write a number of bytes, or a number and a unit, as in 512Mi, 512MB or 1.5Gi"
+    )]
     Size(String),
     #[error("{0:?} is not a duration: write a number and a unit, as in 500ms, 90s, 1.5h or 2m30s")]
     Duration(String),
@@ -53,7 +55,9 @@ mod tests {
 
     #[test]
     fn durations_are_read_as_people_type_them() {
-        for (text, millis) in [("90s", 90_000), ("2m30s", 150_000), ("1.5h", 5_400_000), ("5M", 300_000), ("0", 0)] {
+        for (text, millis) in
+            [("90s", 90_000), ("2m30s", 150_000), ("1.5h", 5_400_000), ("5M", 300_000), ("0", 0)]
+        {
             assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)), "{text}");
         }
         for text in ["", "90", "-1s", "soon"] {

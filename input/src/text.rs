@@ -38,14 +38,16 @@ pub fn read_text(path: &Path) -> Result<String, TextError> {
         _ => (UTF_8, 0),
     });
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_len..]);
-    let text = text.filter(|text| !text.contains('\0')).ok_or_else(|| TextError::Encoding(path.into()))?;
+    let text =
+        text.filter(|text| !text.contains('\0')).ok_or_else(|| TextError::Encoding(path.into()))?;
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// The lines of a password, token or URL file that are not blank, trimmed. There is at least one.
 pub fn read_lines(path: &Path) -> Result<Vec<String>, TextError> {
     let text = read_text(path)?;
-    let lines: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).map(String::from).collect();
+    let lines: Vec<_> =
+        text.lines().map(str::trim).filter(|line| !line.is_empty()).map(String::from).collect();
     if lines.is_empty() { Err(TextError::Empty(path.into())) } else { Ok(lines) }
 }
 
