@@ -46,6 +46,8 @@ pub struct Node {
     ports: Vec<Port>,
     folder: TempDir,
     process: Option<Child>,
+    /// Kills the process once its own input closes, which covers a test that is itself killed.
+    watchdog: Option<Child>,
 }
 
 impl Node {
@@ -59,6 +61,7 @@ impl Node {
             ports: Port::reserve_run(4),
             folder: tempfile::tempdir().expect("a temporary folder"),
             process: None,
+            watchdog: None,
         }
     }
 
@@ -137,6 +140,10 @@ impl Node {
             .stdout(log.try_clone().expect("a file"))
             .stderr(log);
         self.process = Some(command.spawn().expect("starting causalmesh-node"));
+        let mut watchdog = Command::new("sh");
+        watchdog.args(["-c", r#"read -r _; kill -9 "$0""#, &self.pid().to_string()]);
+        watchdog.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        self.watchdog = Some(watchdog.spawn().expect("sh"));
     }
 
     /// [`Self::spawn`], then [`Self::wait_until_ready`].
@@ -169,13 +176,13 @@ impl Node {
     fn reap(&mut self) -> Option<ExitStatus> {
         let status =
             self.process.as_mut().expect("a started node").try_wait().expect("the node's state")?;
-        self.process = None;
+        self.kill();
         Some(status)
     }
 
     /// `kill -9`.
     pub fn kill(&mut self) {
-        if let Some(mut process) = self.process.take() {
+        for mut process in [self.watchdog.take(), self.process.take()].into_iter().flatten() {
             let _ = process.kill();
             let _ = process.wait();
         }
