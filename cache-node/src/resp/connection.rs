@@ -63,8 +63,10 @@ impl Pipeline<'_> {
                     continue;
                 }
                 Ok((_, Parsed::Incomplete)) => {
+                    // More may come in while the replies go out.
+                    let known = self.wire.input().len();
                     self.answer_all().await?;
-                    if self.wire.receive().await? {
+                    if self.wire.receive(known).await? {
                         continue;
                     }
                     return self.wire.close().await;

@@ -108,9 +108,8 @@ impl<'a> Wire<'a> {
             .then(|| self.login_deadline.unwrap_or_else(|| Instant::now() + LOGIN_TIMEOUT));
     }
 
-    /// Sends replies until there is more input. False if there will be no more.
-    pub async fn receive(&mut self) -> Result<bool, Broken> {
-        let known = self.input().len();
+    /// Sends replies until the input is longer than `known`. False if it never will be.
+    pub async fn receive(&mut self, known: usize) -> Result<bool, Broken> {
         while self.input().len() == known && !self.has_input_ended {
             self.step().await?;
         }

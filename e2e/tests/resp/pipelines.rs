@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use causalmesh_test_servers::{Direction, wait_until};
 use futures::future::join_all;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 
 use crate::{Deployment, connection::joined};
 
@@ -127,6 +127,18 @@ async fn a_block_with_a_refused_command_writes_nothing() {
         client.ask("EXEC").await.assert_error("EXECABORT", "previous errors");
     }
     assert_eq!(client.ask("GET k").await, "$-1");
+}
+
+#[tokio::test]
+async fn a_request_that_comes_while_replies_are_held_up_is_answered() {
+    let deployment = Deployment::start(1, &[]).await;
+    let mut client = deployment.connect(0).await;
+    assert_eq!(client.call(&["SET", "k", &"v".repeat(8 << 20)]).await, "+OK");
+    client.send("MGET k k k\n").await;
+    client.0.fill_buf().await.unwrap();
+    client.send("PING\n").await;
+    client.0.shutdown().await.unwrap();
+    assert_eq!(client.replies(2).await[1], "+PONG");
 }
 
 #[tokio::test]
