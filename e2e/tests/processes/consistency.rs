@@ -31,6 +31,11 @@ async fn hop_through_100_000_operations(
     );
     assert_eq!(tally.failures(), 0);
     assert!(tally.stayed * 100 < tally.succeeded(), "sessions should change node: {tally:?}");
+    // Nodes stop waiting for a ring that takes over 250 ms, as it does on a starved machine.
+    let late = cluster.metric("visibility_lag_seconds_count").await
+        - cluster.metric(r#"visibility_lag_seconds_bucket{le="0.25"}"#).await;
+    let own = cluster.metric(r#"read_waits_total{reason="own_write"}"#).await;
+    println!("measured: {name}: {own} own_write waits, and {late} rounds of over 250 ms");
     assert_eq!(cluster.metric(CATCH_UP_WAITS).await, 0.0);
 }
 
