@@ -4,10 +4,12 @@ use std::num::NonZeroU64;
 
 use bytes::Bytes;
 
-use super::policy::Place;
+use super::{history::RecordId, policy::Place};
 use crate::{Micros, Stamp, Version};
 
 const INLINE_BYTES: usize = 24;
+/// A value up to this size is cheaper to copy than to share.
+const COPIED_BYTES: usize = 64;
 const NO_VALUE: u8 = u8::MAX;
 /// Ages are kept in steps of this, which makes 32 bits last 13 years.
 const AGE_STEP: Micros = 100_000;
@@ -30,6 +32,8 @@ pub(super) struct Entry {
     pub stamp: Stamp,
     pub seq: u64,
     expires_at: Option<NonZeroU64>,
+    /// The next lower version of the key.
+    pub lower: Option<RecordId>,
     cached_at: u32,
     key_len: u16,
     /// `NO_VALUE`, or else the value's length if the payload is inline.
@@ -37,7 +41,7 @@ pub(super) struct Entry {
     pub place: Place,
 }
 
-const _: () = assert!(size_of::<Entry>() <= 72);
+const _: () = assert!(size_of::<Entry>() <= 80);
 
 impl Entry {
     pub fn new(key: &[u8], version: &Version, now: Micros) -> Self {
@@ -55,6 +59,7 @@ impl Entry {
             stamp: version.stamp,
             seq: version.seq,
             expires_at: version.expires_at.and_then(NonZeroU64::new),
+            lower: None,
             cached_at: (now / AGE_STEP) as u32,
             key_len: key.len().try_into().expect("keys are within the limit"),
             value_len: if version.value.is_some() {
@@ -79,6 +84,9 @@ impl Entry {
         let value = (self.value_len != NO_VALUE).then(|| match &self.payload {
             Payload::Inline(bytes) => {
                 Bytes::copy_from_slice(&bytes[start..][..usize::from(self.value_len)])
+            }
+            Payload::Heap(bytes) if bytes.len() - start <= COPIED_BYTES => {
+                Bytes::copy_from_slice(&bytes[start..])
             }
             Payload::Heap(bytes) => bytes.slice(start..),
         });
@@ -106,6 +114,6 @@ impl Entry {
 }
 
 /// What an allocator with four size classes to each doubling hands out for `len` bytes.
-pub(super) fn allocated(len: usize) -> usize {
+fn allocated(len: usize) -> usize {
     len.next_multiple_of((len.next_power_of_two() / 8).max(16))
 }

@@ -1,40 +1,40 @@
 //! Replaced versions of resident keys, kept for transactions (rule 9).
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, num::NonZeroU64};
 
-use bytes::Bytes;
-use hashbrown::HashMap;
+use super::entry::Entry;
+use crate::Micros;
 
-use super::entry::allocated;
-use crate::{Micros, Stamp, Version};
+/// Names a record for ever: records are numbered from 1, in the order of their making.
+pub(super) type RecordId = NonZeroU64;
 
-/// The map's and the queues' share for one version, with their spare room.
-const BOOKKEEPING_BYTES: usize = 320;
-
-/// From a key's lowest version here up to the current one, no integrated version is missing. So the
-/// highest of them that lies within a snapshot is the highest of all that do.
-#[derive(Clone, Debug)]
+/// One queue for all keys, so that keeping and dropping a version needs no look-up.
+///
+/// Each entry links to the next lower version of its key, and a chain ends at the first record that
+/// is gone. No integrated version is missing between two links, so the first one in a chain that
+/// lies within a snapshot is the highest of all that do.
+#[derive(Clone, Debug, Default)]
 pub(super) struct History {
-    /// By rising stamp, and never empty.
-    versions: HashMap<Bytes, VecDeque<Version>, ahash::RandomState>,
-    /// In the order of their replacement. A record may outlive its version, and keeps its weight.
+    /// A record that no chain reaches any more stays, with its weight, until its turn to go.
     records: VecDeque<Record>,
+    dropped: u64,
     bytes: usize,
 }
 
 #[derive(Clone, Debug)]
 struct Record {
-    key: Bytes,
-    stamp: Stamp,
+    entry: Entry,
     replaced_at: Micros,
-    weight: usize,
+}
+
+impl Record {
+    /// With the queue's spare room.
+    fn weight(&self) -> usize {
+        size_of::<Self>() + self.entry.weight()
+    }
 }
 
 impl History {
-    pub fn new(hasher: ahash::RandomState) -> Self {
-        Self { versions: HashMap::with_hasher(hasher), records: VecDeque::new(), bytes: 0 }
-    }
-
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -43,35 +43,33 @@ impl History {
         self.records.len()
     }
 
-    pub fn newest_first(&self, key: &[u8]) -> impl Iterator<Item = &Version> {
-        self.versions.get(key).into_iter().flatten().rev()
+    /// The versions below `entry`, by falling stamp.
+    pub fn below<'a>(&'a self, entry: &Entry) -> impl Iterator<Item = &'a Entry> + use<'a> {
+        std::iter::successors(self.get(entry.lower), |entry| self.get(entry.lower))
     }
 
-    /// Whether a version with this stamp lies above the key's lowest, and so must be added.
-    pub fn spans(&self, key: &[u8], stamp: Stamp) -> bool {
-        self.versions.get(key).is_some_and(|versions| versions[0].stamp < stamp)
+    pub fn add(&mut self, entry: Entry, replaced_at: Micros) -> RecordId {
+        let id = RecordId::MIN.saturating_add(self.dropped + self.records.len() as u64);
+        let record = Record { entry, replaced_at };
+        self.bytes += record.weight();
+        self.records.push_back(record);
+        id
     }
 
-    pub fn add(&mut self, key: &[u8], version: Version, now: Micros) {
-        let key = self
-            .versions
-            .get_key_value(key)
-            .map_or_else(|| Bytes::copy_from_slice(key), |(key, _)| key.clone());
-        let weight = BOOKKEEPING_BYTES + key.len() + allocated(key.len() + version.value_len());
-        self.bytes += weight;
-        self.records.push_back(Record {
-            key: key.clone(),
-            stamp: version.stamp,
-            replaced_at: now,
-            weight,
-        });
-        let versions = self.versions.entry(key).or_insert_with(|| VecDeque::with_capacity(1));
-        let later = versions.iter().rev().take_while(|other| other.stamp > version.stamp).count();
-        versions.insert(versions.len() - later, version);
-    }
-
-    pub fn forget(&mut self, key: &[u8]) {
-        self.versions.remove(key);
+    /// Links a version that lost to `current` into its chain. One that is below the whole chain is
+    /// dropped, since other versions may lie between.
+    pub fn add_loser(&mut self, current: &mut Entry, mut loser: Entry, now: Micros) {
+        let mut above = None;
+        loser.lower = current.lower;
+        loop {
+            match self.get(loser.lower) {
+                None => return,
+                Some(lower) if lower.stamp < loser.stamp => break,
+                Some(higher) => (above, loser.lower) = (self.index(loser.lower), higher.lower),
+            }
+        }
+        let id = Some(self.add(loser, now));
+        above.map_or(current, |index| &mut self.records[index].entry).lower = id;
     }
 
     /// Drops what was replaced before `cutoff`, and more until at most `max_bytes` are left.
@@ -79,18 +77,19 @@ impl History {
         while let Some(record) =
             self.records.pop_front_if(|first| first.replaced_at < cutoff || self.bytes > max_bytes)
         {
-            self.bytes -= record.weight;
-            let Some(versions) = self.versions.get_mut(&record.key) else { continue };
-            while versions.pop_front_if(|version| version.stamp <= record.stamp).is_some() {}
-            if versions.is_empty() {
-                self.versions.remove(&record.key);
-            } else if versions.len() < versions.capacity() / 4 {
-                versions.shrink_to(versions.len() * 2);
-            }
+            self.bytes -= record.weight();
+            self.dropped += 1;
         }
-        if self.records.len() < self.records.capacity() / 8 {
+        if self.records.len() < self.records.capacity() / 4 {
             self.records.shrink_to(self.records.len() * 2);
-            self.versions.shrink_to(self.records.len() * 2);
         }
+    }
+
+    fn index(&self, id: Option<RecordId>) -> Option<usize> {
+        Some(id?.get().checked_sub(self.dropped + 1)? as usize)
+    }
+
+    fn get(&self, id: Option<RecordId>) -> Option<&Entry> {
+        Some(&self.records[self.index(id)?].entry)
     }
 }

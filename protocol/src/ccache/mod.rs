@@ -5,8 +5,6 @@ mod history;
 mod policy;
 mod table;
 
-use bytes::Bytes;
-
 use self::{
     entry::Entry,
     history::History,
@@ -30,7 +28,7 @@ impl CCache {
         Self {
             table: Table::new(config.index_shards, config.hasher()),
             policy: Policy::default(),
-            history: History::new(config.hasher()),
+            history: History::default(),
             floor,
         }
     }
@@ -64,8 +62,9 @@ impl CCache {
             .map(|position| (self.table[position].version(), self.table[position].age(now)))
     }
 
-    pub fn old_versions(&self, key: &[u8]) -> impl Iterator<Item = &Version> {
-        self.history.newest_first(key)
+    pub fn old_versions(&self, key: &[u8]) -> impl Iterator<Item = Version> {
+        let chain = self.table.find(key).map(|position| self.history.below(&self.table[position]));
+        chain.into_iter().flatten().map(Entry::version)
     }
 
     /// Takes a version that has just come within the frontier, and says whether its key is resident.
@@ -83,11 +82,13 @@ impl CCache {
             {
                 self.supersede(config, position, version, now);
             }
-            Some(_)
-                if self.history.spans(key, version.stamp) && config.follows(Rule::RetainLosers) =>
-            {
-                let value = version.value.as_deref().map(Bytes::copy_from_slice);
-                self.retain(config, key, Version { value, ..*version }, now);
+            Some(position) if config.follows(Rule::RetainLosers) => {
+                self.history.add_loser(
+                    &mut self.table[position],
+                    Entry::new(key, version, now),
+                    now,
+                );
+                self.trim_history(config, now);
             }
             Some(_) => {}
             // At or below the floor, it may be the loser of a conflict that the node has forgotten.
@@ -111,7 +112,8 @@ impl CCache {
             self.supersede(config, position, version, now);
         } else if version.stamp == stamp {
             // The value may have been changed behind the cache.
-            self.policy.replace(&mut self.table, position, Entry::new(key, version, now));
+            let old = self.policy.replace(&mut self.table, position, Entry::new(key, version, now));
+            self.table[position].lower = old.lower;
         }
     }
 
@@ -136,7 +138,6 @@ impl CCache {
 
     fn evict_at(&mut self, position: Position) {
         let entry = self.policy.remove(&mut self.table, position);
-        self.history.forget(entry.key());
         self.floor = self.floor.max(entry.stamp);
     }
 
@@ -144,13 +145,9 @@ impl CCache {
         let entry = Entry::new(self.table[position].key(), version, now);
         let old = self.policy.replace(&mut self.table, position, entry);
         if config.snapshot_retention > 0 {
-            self.retain(config, old.key(), old.version(), now);
+            self.table[position].lower = Some(self.history.add(old, now));
+            self.trim_history(config, now);
         }
-    }
-
-    fn retain(&mut self, config: &Config, key: &[u8], version: Version, now: Micros) {
-        self.history.add(key, version, now);
-        self.trim_history(config, now);
     }
 }
 

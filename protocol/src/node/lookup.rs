@@ -129,7 +129,7 @@ impl<T> Node<T> {
         {
             let retained =
                 self.ccache.old_versions(key).find(|old| self.is_in_snapshot(snapshot, old));
-            version = retained.cloned().ok_or(Obstacle::Failed(Error::SnapshotExpired))?;
+            version = retained.ok_or(Obstacle::Failed(Error::SnapshotExpired))?;
         }
         Ok(Some(own.filter(|own| own.stamp > version.stamp).unwrap_or(version)))
     }
