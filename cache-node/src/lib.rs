@@ -14,6 +14,7 @@ mod peer;
 mod process;
 mod resp;
 mod server;
+mod threads;
 mod watched;
 
 pub use options::{LogFormat, Options};

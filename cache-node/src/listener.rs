@@ -10,12 +10,12 @@ use std::{
     time::Duration,
 };
 
-use futures::Stream;
 use rustls::ServerConfig;
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpListener, TcpStream},
+    runtime::Handle,
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
     time::{sleep, timeout},
 };
@@ -58,25 +58,27 @@ fn try_bind(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-/// The connections to `listener`, each after its handshake with the configuration that `tls` gives
-/// at that moment. The port closes when the stream is dropped.
-pub(crate) fn accept<F>(
-    listener: TcpListener,
-    tls: F,
-) -> impl Stream<Item = Result<Connection, Infallible>> + Unpin
+pub(crate) type Connections = ReceiverStream<Result<Connection, Infallible>>;
+
+/// Deals the connections to `listener` out to `threads` in turn, with a stream for each. Their
+/// handshakes use the configuration that `tls` gives at that moment. The port closes when the
+/// first stream is dropped.
+pub(crate) fn accept<F>(listener: TcpListener, threads: &[Handle], tls: F) -> Vec<Connections>
 where
     F: Fn() -> Option<Arc<ServerConfig>> + Send + 'static,
 {
-    let (sender, receiver) = mpsc::channel(16);
-    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let (senders, receivers): (Vec<_>, Vec<_>) = threads.iter().map(|_| mpsc::channel(16)).unzip();
+    let (threads, permits) = (threads.to_vec(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
     tokio::spawn(async move {
-        loop {
+        for (thread, sender) in threads.iter().zip(&senders).cycle() {
             let next = async { (permits.clone().acquire_owned().await, listener.accept().await) };
             let (permit, accepted) = tokio::select! {
                 next = next => next,
-                () = sender.closed() => return,
+                () = senders[0].closed() => return,
             };
-            let (socket, client) = match accepted {
+            let (socket, client) = match accepted
+                .and_then(|(socket, client)| Ok((socket.into_std()?, client)))
+            {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection: check the limit on open files");
@@ -86,7 +88,7 @@ where
             };
             let (sender, tls, permit) =
                 (sender.clone(), tls(), permit.expect("the semaphore is never closed"));
-            tokio::spawn(async move {
+            thread.spawn(async move {
                 match prepare(socket, tls).await {
                     Ok(io) => {
                         drop(sender.send(Ok(Connection { io, client, _permit: permit })).await)
@@ -96,12 +98,13 @@ where
             });
         }
     });
-    ReceiverStream::new(receiver)
+    receivers.into_iter().map(ReceiverStream::new).collect()
 }
 
 type Io = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
-async fn prepare(socket: TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Result<Io> {
+async fn prepare(socket: std::net::TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Result<Io> {
+    let socket = TcpStream::from_std(socket)?;
     socket.set_nodelay(true)?;
     SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
     let Some(tls) = tls else { return Ok(Either::Left(socket)) };

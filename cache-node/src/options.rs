@@ -85,6 +85,9 @@ pub struct Options {
     /// The container's memory limit, from which --max-memory follows unless it is given
     #[arg(long, env = "CAUSALMESH_CONTAINER_MEMORY", value_name = "SIZE", value_parser = parse_size)]
     pub container_memory: Option<u64>,
+    /// How many threads serve clients [default: one for each core, at most 4]
+    #[arg(long, env = "CAUSALMESH_THREADS", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=64))]
+    pub threads: Option<u8>,
     /// Read a key from the store again after this long, to see writes that bypass the cache
     #[arg(long, env = "CAUSALMESH_MAX_ENTRY_AGE", value_name = "DURATION", value_parser = parse_duration)]
     pub max_entry_age: Option<Duration>,
@@ -142,6 +145,8 @@ pub enum LogFormat {
     Json,
 }
 
+/// Each thread has buffers of its own, and all share one lock.
+const MAX_DEFAULT_THREADS: usize = 4;
 const DEFAULT_MAX_MEMORY: u64 = 256 << 20;
 const MIN_MAX_MEMORY: u64 = 16 << 20;
 /// The program and its network buffers take up to this much, plus a quarter of `--max-memory`.
@@ -152,6 +157,11 @@ const MIN_STORE_RETENTION: Duration = Duration::from_secs(1);
 const MAX_DURATION: Duration = Duration::from_secs(365 * 86_400);
 
 impl Options {
+    pub(crate) fn thread_count(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.threads.map_or(cores.min(MAX_DEFAULT_THREADS), usize::from)
+    }
+
     pub(crate) fn memory_limit(&self) -> u64 {
         let from_container =
             self.container_memory.map(|limit| limit.saturating_sub(UNCOUNTED_MEMORY) / 4 * 3);

@@ -6,11 +6,14 @@ use std::{
     time::Duration,
 };
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    runtime::Handle,
+    signal::unix::{SignalKind, signal},
+};
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use crate::{LogFormat, Options, error::NodeError, server::Server};
+use crate::{LogFormat, Options, error::NodeError, server::Server, threads};
 
 /// Runs a node until SIGTERM or SIGINT. It takes over the process's log and panic handling.
 pub fn main(options: Options) -> ExitCode {
@@ -27,10 +30,10 @@ pub fn main(options: Options) -> ExitCode {
         std::process::abort();
     }));
 
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build();
-    let outcome = runtime.map_err(|cause| NodeError::Task("runtime", cause.to_string())).and_then(
-        |runtime| {
-            let outcome = runtime.block_on(run(options));
+    let threads = threads::start(options.thread_count());
+    let outcome = threads.map_err(|cause| NodeError::Task("runtime", cause.to_string())).and_then(
+        |(runtime, threads)| {
+            let outcome = runtime.block_on(run(options, threads));
             runtime.shutdown_timeout(Duration::from_millis(200));
             outcome
         },
@@ -44,7 +47,7 @@ pub fn main(options: Options) -> ExitCode {
     }
 }
 
-async fn run(options: Options) -> Result<(), NodeError> {
+async fn run(options: Options, threads: Vec<Handle>) -> Result<(), NodeError> {
     let listen =
         |kind| signal(kind).map_err(|cause| NodeError::Task("signal handler", cause.to_string()));
     let (mut terminate, mut interrupt) =
@@ -55,7 +58,7 @@ async fn run(options: Options) -> Result<(), NodeError> {
             _ = interrupt.recv() => {}
         }
     };
-    Server::start(options).await?.run_until(stop).await
+    Server::start(options, threads).await?.run_until(stop).await
 }
 
 fn start_logging(options: &Options) {

@@ -4,7 +4,7 @@ use std::{fmt::Display, sync::Arc};
 
 use causalmesh_ring::Ring;
 use causalmesh_store::StoreConfig;
-use tokio::task::JoinSet;
+use tokio::{runtime::Handle, task::JoinSet};
 
 use crate::{
     Options,
@@ -29,6 +29,8 @@ pub(crate) struct Node {
     pub neighbours: Neighbours,
     pub channels: Channels,
     pub drain: Drain,
+    /// Those that take client connections.
+    pub threads: Vec<Handle>,
 }
 
 pub(crate) struct Server {
@@ -38,7 +40,7 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    pub async fn start(options: Options) -> Result<Self, NodeError> {
+    pub async fn start(options: Options, threads: Vec<Handle>) -> Result<Self, NodeError> {
         options.validate().map_err(NodeError::Options)?;
         let credentials = Credentials::watch(&options)?;
         let ring = watch_ring(&options).await?;
@@ -66,8 +68,16 @@ impl Server {
         let engine = Arc::new(Engine::new(&options, store));
         let (neighbours, drain) = (Neighbours::default(), Drain::default());
         let channels = Channels::default();
-        let node =
-            Arc::new(Node { options, engine, ring, credentials, neighbours, channels, drain });
+        let node = Arc::new(Node {
+            options,
+            engine,
+            ring,
+            credentials,
+            neighbours,
+            channels,
+            drain,
+            threads,
+        });
         let mut server = Self { node: node.clone(), tasks: JoinSet::new() };
         server.spawn(
             "gRPC server",

@@ -8,8 +8,12 @@ mod stream;
 use std::{sync::Arc, time::Duration};
 
 use causalmesh_proto::v1::{DESCRIPTORS, MAX_MESSAGE_BYTES, cache_server};
-use tokio::net::TcpListener;
-use tonic::{Request, service::interceptor::InterceptedService, transport::Server};
+use tokio::{net::TcpListener, task::JoinSet};
+use tonic::{
+    Request,
+    service::{Routes, interceptor::InterceptedService},
+    transport::Server,
+};
 use tonic_health::{ServingStatus, server::HealthReporter};
 use tonic_reflection::server::Builder;
 
@@ -58,17 +62,31 @@ pub(crate) async fn serve(
     };
     let (reporter, health) = tonic_health::server::health_reporter();
     let tls = node.credentials.client_tls.clone();
-    let connections = accept(listener, move || tls.as_ref().map(|tls| tls.borrow().grpc.clone()));
-    let server = http2_server()
-        .add_service(InterceptedService::new(cache, authenticate))
+    let connections =
+        accept(listener, &node.threads, move || tls.as_ref().map(|tls| tls.borrow().grpc.clone()));
+    let routes = Routes::new(InterceptedService::new(cache, authenticate))
         .add_service(health)
         .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?)
-        .serve_with_incoming_shutdown(connections, node.drain.closing.cancelled());
+        .add_service(reflection().build_v1alpha()?);
+    let mut servers = JoinSet::new();
+    for (connections, thread) in connections.into_iter().zip(&node.threads) {
+        let (server, closing) =
+            (http2_server().add_routes(routes.clone()), node.drain.closing.clone());
+        servers.spawn_on(
+            server.serve_with_incoming_shutdown(connections, closing.cancelled_owned()),
+            thread,
+        );
+    }
+    let served = async {
+        while let Some(served) = servers.join_next().await {
+            served??;
+        }
+        Ok(())
+    };
     tokio::select! {
         biased;
         () = report_health(&node, reporter) => Ok(()),
-        served = server => Ok(served?),
+        served = served => served,
     }
 }
 

@@ -23,6 +23,7 @@ use futures::{
 };
 use tokio::{
     net::TcpListener,
+    runtime::Handle,
     time::{sleep, timeout},
 };
 use tonic::{Request, Response, Status, Streaming};
@@ -38,7 +39,10 @@ pub(crate) async fn serve(
     listener: TcpListener,
 ) -> Result<(), tonic::transport::Error> {
     let tls = node.credentials.peer_tls.clone();
-    let connections = accept(listener, move || tls.as_ref().map(|tls| tls.borrow().server.clone()));
+    let connections = accept(listener, &[Handle::current()], move || {
+        tls.as_ref().map(|tls| tls.borrow().server.clone())
+    })
+    .remove(0);
     let service =
         PeerService { node, links_opened: Arc::new(std::array::from_fn(|_| AtomicU64::new(0))) };
     let service = PeerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);

@@ -44,16 +44,22 @@ pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener) -> Result<(), 
         connections: AtomicUsize::new(0),
     });
     let tls = node.credentials.client_tls.clone();
-    let sockets = accept(listener, move || tls.as_ref().map(|tls| tls.borrow().resp.clone()));
+    let sockets =
+        accept(listener, &node.threads, move || tls.as_ref().map(|tls| tls.borrow().resp.clone()));
+    let sockets = sockets
+        .into_iter()
+        .zip(&node.threads)
+        .map(|(sockets, thread)| sockets.zip(stream::repeat(thread.clone())));
+    let sockets = stream::select_all(sockets);
     let mut sockets =
         sockets.take_until(Box::pin(node.drain.closing.cancelled())).zip(stream::iter(1..));
-    while let Some((Ok(socket), id)) = sockets.next().await {
+    while let Some(((Ok(socket), thread), id)) = sockets.next().await {
         let port = port.clone();
-        node.drain.servers.spawn(async move {
+        thread.spawn(node.drain.servers.track_future(async move {
             port.connections.fetch_add(1, Relaxed);
             connection::serve(&port, socket, id).await;
             port.connections.fetch_sub(1, Relaxed);
-        });
+        }));
     }
     Ok(())
 }
