@@ -45,6 +45,9 @@ pub async fn run(args: Args) -> Result<bool> {
         max_memory: args.max_memory,
         new_cluster_id: format!("dev-{:016x}", rand::random::<u64>()),
         inherits_security: true,
+        warns_of_store: true,
+        peer_proxies: Vec::new(),
+        node_flags: Vec::new(),
     };
     let mut stop = pin!(stop_requested()?);
     let mut cluster = tokio::select! {

@@ -36,20 +36,23 @@ enum Command {
     /// Show the ring, and each node's lag and hit ratio
     Status(status::Args),
     /// Measure throughput and latency
-    Bench(bench::Args),
+    Bench(Box<bench::Args>),
     /// Give a restored store a new identity, so that older session tokens are refused
     RenewStore(store::RenewArgs),
     #[command(name = local::NODE_COMMAND, hide = true)]
     Node(Box<causalmesh_node::Options>),
+    #[command(name = local::tethered::COMMAND, hide = true)]
+    Tether(local::tethered::Args),
 }
 
 fn main() -> ExitCode {
     let answer = match Command::parse() {
         Command::Node(options) => return local::run_node(*options),
+        Command::Tether(args) => local::tethered::run(args),
         Command::Dev(args) => block_on(1, dev::run(args)),
         Command::Key(command) => block_on(1, keys::run(command)),
         Command::Status(args) => block_on(1, status::run(args)),
-        Command::Bench(args) => block_on(args.threads(), bench::run(args)),
+        Command::Bench(args) => block_on(args.threads(), bench::run(&args)),
         Command::RenewStore(args) => block_on(1, store::renew(args)),
     };
     match answer {

@@ -2,31 +2,38 @@
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::Result;
-use causalmesh_client::{Client, Error};
+use anyhow::{Result, bail, ensure};
 use hdrhistogram::Histogram;
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use serde::Serialize;
 use tokio::{
     task::JoinSet,
     time::{Instant, sleep, sleep_until},
 };
 
 use super::progress;
-use crate::output;
 
 const LONGEST_LATENCY_MICROS: u64 = 3_600_000_000;
-const PROGRESS_STEP: Duration = Duration::from_millis(100);
 /// Some failures take no time, and a worker that meets one must not spin.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(10);
 
 pub trait Workload: Send + Sync + 'static {
-    /// Runs one workflow to its end, adding to `aborts` each time that it has to start over.
+    /// Runs one workflow to its end. A wrong answer is an error.
     fn run(
         &self,
         random: &mut SmallRng,
-        aborts: &mut u64,
-    ) -> impl Future<Output = Result<(), Error>> + Send;
+        tally: &mut Tally,
+    ) -> impl Future<Output = Result<()>> + Send;
+}
+
+/// What workflows count beside their time.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub aborts: u64,
+    pub stale_reads: u64,
+    /// The longest token or transaction context that moved between nodes.
+    pub longest_token: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -42,15 +49,47 @@ pub struct Load {
 /// Of the workflows that ended after the warm-up.
 #[derive(Clone)]
 pub struct Measured {
-    pub latency_micros: Histogram<u64>,
+    latency_micros: Histogram<u64>,
     /// Until the last workflow ended: the slowest count too.
-    pub elapsed: Duration,
-    pub aborts: u64,
+    elapsed: Duration,
+    pub tally: Tally,
     /// These count from the start of the warm-up.
     pub errors: u64,
-    pub first_error: Option<Error>,
-    /// Since the start of the warm-up, by the nodes' own count, so with other clients' reads.
-    pub hit_ratio: Option<f64>,
+    pub first_error: Option<String>,
+}
+
+#[derive(Clone, Copy, Serialize)]
+pub struct Latency {
+    pub p50: u64,
+    pub p90: u64,
+    pub p99: u64,
+    pub p999: u64,
+    pub max: u64,
+}
+
+impl Measured {
+    pub fn workflows(&self) -> u64 {
+        self.latency_micros.len()
+    }
+
+    pub fn per_second(&self) -> f64 {
+        self.workflows() as f64 / self.elapsed.as_secs_f64()
+    }
+
+    pub fn latency_micros(&self) -> Latency {
+        let [p50, p90, p99, p999, max] = [0.5, 0.9, 0.99, 0.999, 1.0]
+            .map(|quantile| self.latency_micros.value_at_quantile(quantile));
+        Latency { p50, p90, p99, p999, max }
+    }
+
+    /// For a figure that means nothing unless every workflow worked.
+    pub fn flawless(self) -> Result<Self> {
+        if let Some(error) = self.first_error {
+            bail!("{} workflows failed, the first with: {error}", self.errors);
+        }
+        ensure!(self.workflows() > 0, "no workflow ended in time: give a longer --duration");
+        Ok(self)
+    }
 }
 
 struct Shared<W> {
@@ -60,46 +99,28 @@ struct Shared<W> {
     measured: Mutex<Measured>,
 }
 
-pub async fn measure(
-    workload: impl Workload,
-    client: &Client,
-    load: Load,
-    label: &str,
-) -> Result<Measured> {
+pub async fn measure(workload: impl Workload, load: Load, label: &str) -> Measured {
+    progress::during(label, load.warm_up + load.duration, drive(workload, load)).await
+}
+
+/// The same with no progress bar.
+pub async fn drive(workload: impl Workload, load: Load) -> Measured {
     let measured = Mutex::new(Measured {
-        latency_micros: Histogram::new_with_max(LONGEST_LATENCY_MICROS, 3)?,
+        latency_micros: Histogram::new_with_max(LONGEST_LATENCY_MICROS, 3)
+            .expect("the bounds are valid"),
         elapsed: load.duration,
-        aborts: 0,
+        tally: Tally::default(),
         errors: 0,
         first_error: None,
-        hit_ratio: None,
     });
-    let reads_before = reads(client).await;
     let shared = Arc::new(Shared { workload, load, start: Instant::now(), measured });
     let mut seeds = SmallRng::seed_from_u64(load.seed);
     let mut workers = JoinSet::new();
     for worker in 0..load.concurrency {
         workers.spawn(shared.clone().work(worker, SmallRng::seed_from_u64(seeds.random())));
     }
-
-    let total = load.warm_up + load.duration;
-    let bar = progress::bar(label, total.as_millis() as u64);
-    while let Some(left) = total.checked_sub(shared.start.elapsed()) {
-        sleep(left.min(PROGRESS_STEP)).await;
-        bar.set_position(shared.start.elapsed().as_millis() as u64);
-    }
     workers.join_all().await;
-
-    let hit_ratio = reads_before.zip(reads(client).await).and_then(|(before, after)| {
-        output::ratio(after.0.checked_sub(before.0)?, after.1.checked_sub(before.1)?)
-    });
-    Ok(Measured { hit_ratio, ..shared.measured.lock().clone() })
-}
-
-/// The hits and misses of the nodes that answer.
-async fn reads(client: &Client) -> Option<(u64, u64)> {
-    let nodes = client.status().await.ok()?.nodes.into_iter().filter_map(|(_, status)| status.ok());
-    Some(nodes.fold((0, 0), |(hits, misses), node| (hits + node.hits, misses + node.misses)))
+    shared.measured.lock().clone()
 }
 
 impl<W: Workload> Shared<W> {
@@ -117,8 +138,8 @@ impl<W: Workload> Shared<W> {
                 // The timer's coarseness is not the cache's latency.
                 due = Instant::now();
             }
-            let mut aborts = 0;
-            let outcome = self.workload.run(&mut random, &mut aborts).await;
+            let mut tally = Tally::default();
+            let outcome = self.workload.run(&mut random, &mut tally).await;
             let end = Instant::now();
             match outcome {
                 Ok(()) if end < from => {}
@@ -126,19 +147,33 @@ impl<W: Workload> Shared<W> {
                     let mut measured = self.measured.lock();
                     measured.latency_micros.saturating_record((end - due).as_micros() as u64);
                     measured.elapsed = measured.elapsed.max(end - from);
-                    measured.aborts += aborts;
+                    let sum = &mut measured.tally;
+                    sum.aborts += tally.aborts;
+                    sum.stale_reads += tally.stale_reads;
+                    sum.longest_token = sum.longest_token.max(tally.longest_token);
                 }
                 Err(error) => {
-                    self.count_failure(error);
+                    self.count_failure(&error);
                     sleep(PAUSE_AFTER_FAILURE).await;
                 }
             }
         }
     }
 
-    fn count_failure(&self, error: Error) {
+    fn count_failure(&self, error: &anyhow::Error) {
         let mut measured = self.measured.lock();
         measured.errors += 1;
-        measured.first_error.get_or_insert(error);
+        measured.first_error.get_or_insert_with(|| format!("{error:#}"));
     }
+}
+
+pub fn micros(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e6
+}
+
+/// The upper one of an even count. There must be a value.
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }

@@ -1,200 +1,191 @@
-//! What `bench` prints.
+//! What `bench` prints and writes.
 
-use std::fmt;
+use std::fs;
 
-use clap::ValueEnum;
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use serde_json::{Value, json};
 
-use super::{Args, Mode, TransportName, Variant, WorkloadName, cores, driver::Measured};
-use crate::output;
+use super::{
+    args::{Args, WorkloadName, name},
+    machine,
+    plot::Plot,
+};
+use crate::{
+    files::Draft,
+    output::{self, Format},
+};
 
-#[derive(Serialize)]
+/// The results of one workload.
+#[derive(Default)]
+pub struct Section {
+    /// An object.
+    pub json: Value,
+    pub text: String,
+    /// Each with what its file's name has after the workload's.
+    pub plots: Vec<(&'static str, Plot)>,
+    pub targets: Vec<Target>,
+    pub failure: Option<String>,
+}
+
+#[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Report {
-    workload: WorkloadName,
-    version: &'static str,
-    nodes: usize,
-    /// Known only for a local cluster.
-    store: Option<String>,
-    keys: u32,
-    value_bytes: usize,
-    cache: &'static str,
-    concurrency: u16,
-    rate: Option<u32>,
-    duration_seconds: f64,
-    seed: u64,
-    threads: usize,
-    cores: usize,
-    runs: Vec<Run>,
-    stream_over_unary: Vec<Comparison>,
+pub enum Goal {
+    AtLeast(f64),
+    AtMost(f64),
 }
 
+/// A ratio that one of the project's speed targets is judged by.
 #[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Run {
-    #[serde(flatten)]
-    variant: Variant,
-    workflows: u64,
-    workflows_per_second: f64,
-    latency_micros: Latency,
-    hit_ratio: Option<f64>,
-    aborts: u64,
-    /// Of the transactions that were begun.
-    abort_rate: Option<f64>,
-    errors: u64,
-    first_error: Option<String>,
-}
-
-#[derive(Serialize)]
-struct Latency {
-    p50: u64,
-    p90: u64,
-    p99: u64,
-    p999: u64,
-    max: u64,
-}
-
-#[derive(Serialize)]
-struct Comparison {
-    mode: Mode,
-    zipf: f64,
-    /// Of workflows a second.
+pub struct Target {
+    number: u8,
+    what: String,
+    measured: f64,
+    against: f64,
     ratio: f64,
+    goal: Option<Goal>,
+    met: Option<bool>,
 }
 
-impl Run {
-    pub(super) fn new(variant: Variant, measured: &Measured) -> Self {
-        let workflows = measured.latency_micros.len();
-        let at = |quantile: f64| measured.latency_micros.value_at_quantile(quantile);
-        Self {
-            variant,
-            workflows,
-            workflows_per_second: workflows as f64 / measured.elapsed.as_secs_f64(),
-            latency_micros: Latency {
-                p50: at(0.5),
-                p90: at(0.9),
-                p99: at(0.99),
-                p999: at(0.999),
-                max: at(1.0),
-            },
-            hit_ratio: measured.hit_ratio,
-            aborts: measured.aborts,
-            abort_rate: output::ratio(measured.aborts, workflows)
-                .filter(|_| variant.mode == Mode::Tcc),
-            errors: measured.errors,
-            first_error: measured.first_error.as_ref().map(ToString::to_string),
-        }
+impl Target {
+    pub fn new(number: u8, what: impl Into<String>, measured: f64, against: f64) -> Self {
+        let ratio = measured / against;
+        Self { number, what: what.into(), measured, against, ratio, goal: None, met: None }
     }
 
-    fn row(&self) -> [String; 11] {
-        let Latency { p50, p90, p99, p999, .. } = self.latency_micros;
-        let millis = |micros: u64| format!("{:.2}", micros as f64 / 1e3);
+    pub fn goal(self, goal: Goal) -> Self {
+        let is_met = match goal {
+            Goal::AtLeast(least) => self.ratio >= least,
+            Goal::AtMost(most) => self.ratio <= most,
+        };
+        Self { goal: Some(goal), met: Some(is_met && self.ratio.is_finite()), ..self }
+    }
+
+    fn row(&self) -> [String; 7] {
+        let figure = |value: f64| format!("{value:.*}", if value < 100.0 { 2 } else { 0 });
         [
-            name(&self.variant.mode),
-            format!("{:?}", self.variant.zipf),
-            name(&self.variant.transport),
-            format!("{:.0}", self.workflows_per_second),
-            millis(p50),
-            millis(p90),
-            millis(p99),
-            millis(p999),
-            output::percent(self.hit_ratio, 1),
-            output::percent(self.abort_rate, 3),
-            self.errors.to_string(),
+            self.number.to_string(),
+            self.what.clone(),
+            figure(self.measured),
+            figure(self.against),
+            format!("{:.2}", self.ratio),
+            match self.goal {
+                Some(Goal::AtLeast(least)) => format!(">= {least}"),
+                Some(Goal::AtMost(most)) => format!("<= {most}"),
+                None => "-".into(),
+            },
+            self.met.map_or("-", |is_met| if is_met { "yes" } else { "no" }).into(),
         ]
     }
 }
 
-impl Report {
-    pub fn new(args: &Args, nodes: usize, store: Option<String>) -> Self {
-        Self {
-            workload: args.workload,
-            version: env!("CARGO_PKG_VERSION"),
-            nodes,
-            store,
-            keys: args.keys,
-            value_bytes: args.value_size,
-            cache: if args.cold { "cold" } else { "warm" },
-            concurrency: args.concurrency,
-            rate: args.rate,
-            duration_seconds: args.duration.as_secs_f64(),
-            seed: args.seed,
-            threads: args.threads(),
-            cores: cores(),
-            runs: Vec::new(),
-            stream_over_unary: Vec::new(),
+pub struct Report<'a> {
+    args: &'a Args,
+    sections: Vec<(String, Value)>,
+    targets: Vec<Target>,
+    failures: Vec<String>,
+}
+
+impl<'a> Report<'a> {
+    pub fn new(args: &'a Args) -> Result<Self> {
+        if let Some(folder) = &args.plots {
+            fs::create_dir_all(folder)
+                .with_context(|| format!("cannot make the folder {}", folder.display()))?;
+            Draft::new(&folder.join("results.json"))?;
         }
+        Ok(Self { args, sections: Vec::new(), targets: Vec::new(), failures: Vec::new() })
     }
 
-    pub fn add(&mut self, run: Run) {
-        let Variant { mode, zipf, .. } = run.variant;
-        self.runs.push(run);
-        let speed = |transport: TransportName| {
-            let run =
-                self.runs.iter().find(|run| run.variant == Variant { mode, zipf, transport })?;
-            (run.workflows > 0).then_some(run.workflows_per_second)
+    /// Prints and saves at once, so that an interruption loses only the workload under way.
+    pub fn add(&mut self, name: String, section: Section) -> Result<()> {
+        match section.failure {
+            Some(error) => {
+                self.add_failure(format!("some workflows failed, the first with: {error}"))
+            }
+            None => self.targets.extend(section.targets),
+        }
+        self.targets.sort_by_key(|target| target.number);
+        for (suffix, plot) in section.plots {
+            self.save(&format!("{name}{suffix}.svg"), &plot.to_svg())?;
+        }
+        self.sections.push((name, section.json));
+        self.save_json()?;
+        if self.args.output == Format::Table {
+            output::line(format_args!("{}\n", section.text))?;
+        }
+        Ok(())
+    }
+
+    pub fn add_failure(&mut self, failure: String) {
+        self.failures.push(failure);
+    }
+
+    pub fn finish(&self) -> Result<()> {
+        self.save_json()?;
+        match self.args.output {
+            Format::Json => output::json(&self.json())?,
+            Format::Table => output::line(self.summary())?,
+        }
+        ensure!(self.failures.is_empty(), "{}", self.failures.join("\n"));
+        Ok(())
+    }
+
+    fn summary(&self) -> String {
+        let machine = format!(
+            "CausalMesh {} on {} cores of {}",
+            env!("CARGO_PKG_VERSION"),
+            machine::cores(),
+            machine::cpu_model().as_deref().unwrap_or("an unknown CPU")
+        );
+        if self.targets.is_empty() {
+            return machine;
+        }
+        let header = ["TARGET", "WHAT", "MEASURED", "AGAINST", "RATIO", "GOAL", "MET"];
+        format!("{}\n\n{machine}", output::table(header, self.targets.iter().map(Target::row)))
+    }
+
+    fn json(&self) -> Value {
+        let is_suite = matches!(self.args.workload, WorkloadName::Targets | WorkloadName::All);
+        let mut report = match &self.sections[..] {
+            [(_, only)] if !is_suite => only.clone(),
+            sections => json!({ "workloads": sections.iter().cloned().collect::<Value>() }),
         };
-        // At a set rate both are as fast as they are told to be.
-        if let (Some(stream), Some(unary), None) =
-            (speed(TransportName::Stream), speed(TransportName::Unary), self.rate)
-        {
-            self.stream_over_unary.push(Comparison { mode, zipf, ratio: stream / unary });
-        }
+        report["workload"] = json!(self.args.workload);
+        report["version"] = json!(env!("CARGO_PKG_VERSION"));
+        report["cores"] = json!(machine::cores());
+        report["cpuModel"] = json!(machine::cpu_model());
+        report["threads"] = json!(self.args.threads());
+        report["targets"] = json!(self.targets);
+        report["failures"] = json!(self.failures);
+        report
     }
 
-    pub fn first_error(&self) -> Option<&str> {
-        self.runs.iter().find_map(|run| run.first_error.as_deref())
+    fn save_json(&self) -> Result<()> {
+        self.save(&format!("{}.json", name(&self.args.workload)), &format!("{:#}\n", self.json()))
     }
-}
 
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { nodes, keys, value_bytes, cache, concurrency, duration_seconds, cores, .. } =
-            self;
-        write!(
-            f,
-            "Workload {}: {nodes} nodes, {keys} keys of {value_bytes} bytes, {cache} cache",
-            name(&self.workload)
-        )?;
-        if let Some(store) = &self.store {
-            write!(f, ", store {store}")?;
-        }
-        let pace =
-            self.rate.map_or_else(|| "at full speed".into(), |rate| format!("at {rate} a second"));
-        writeln!(
-            f,
-            "\n{concurrency} workflows at once, {pace}, for {duration_seconds} s, on {cores} cores\n"
-        )?;
-        let header = [
-            "MODE",
-            "ZIPF",
-            "TRANSPORT",
-            "WORKFLOWS/S",
-            "P50 MS",
-            "P90 MS",
-            "P99 MS",
-            "P99.9 MS",
-            "HITS",
-            "ABORTS",
-            "ERRORS",
-        ];
-        f.write_str(&output::table(header, self.runs.iter().map(Run::row)))?;
-        if !self.stream_over_unary.is_empty() {
-            writeln!(f)?;
-        }
-        self.stream_over_unary.iter().try_for_each(|Comparison { mode, zipf, ratio }| {
-            write!(f, "\nStream over unary ({}, Zipf {zipf:?}): {ratio:.1} times", name(mode))
-        })
+    fn save(&self, file: &str, text: &str) -> Result<()> {
+        let Some(path) = self.args.plots.as_ref().map(|folder| folder.join(file)) else {
+            return Ok(());
+        };
+        fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
     }
 }
 
-impl fmt::Display for Variant {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}, Zipf {:?}, {}", name(&self.mode), self.zipf, name(&self.transport))
-    }
+pub fn millis(micros: u64) -> String {
+    format!("{:.2}", micros as f64 / 1e3)
 }
 
-/// As it is written in a flag.
-fn name(value: &impl ValueEnum) -> String {
-    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+/// A dash stands for what could not be measured.
+pub fn decimal(value: Option<f64>, decimals: usize) -> String {
+    value.map_or_else(|| "-".into(), |value| format!("{value:.decimals$}"))
+}
+
+#[test]
+fn a_target_is_met_only_on_the_right_side_of_its_goal() {
+    let met = |measured, against, goal| Target::new(1, "", measured, against).goal(goal).met;
+    assert_eq!(met(10.0, 2.0, Goal::AtLeast(5.0)), Some(true));
+    assert_eq!(met(9.0, 2.0, Goal::AtLeast(5.0)), Some(false));
+    assert_eq!(met(9.0, 0.0, Goal::AtLeast(5.0)), Some(false));
+    assert_eq!(met(3.0, 2.0, Goal::AtMost(1.2)), Some(false));
 }

@@ -1,10 +1,11 @@
-//! A cluster of child processes on this machine, for `dev` and `bench`.
+//! Child processes on this machine, for `dev` and `bench`: a cluster, and other programs.
 
 mod node;
+pub mod tethered;
 
 use std::{
     fs::{self, File, TryLockError},
-    net::TcpListener,
+    net::{SocketAddr, TcpListener},
     path::{Path, PathBuf},
 };
 
@@ -17,7 +18,7 @@ use futures::{
 };
 
 use self::node::Node;
-pub use self::node::{NODE_COMMAND, Ports, run_node};
+pub use self::node::{NODE_COMMAND, Ports, http_get, run_node};
 use crate::{files::Draft, output};
 
 pub struct Plan {
@@ -31,6 +32,11 @@ pub struct Plan {
     pub new_cluster_id: String,
     /// Whether the nodes take a client password and certificate from this process's environment.
     pub inherits_security: bool,
+    /// Whether to print the settings with which the store may lose writes.
+    pub warns_of_store: bool,
+    /// By slot, where peers reach a node in place of its own port. It may be empty.
+    pub peer_proxies: Vec<SocketAddr>,
+    pub node_flags: Vec<String>,
 }
 
 impl Plan {
@@ -68,7 +74,8 @@ impl LocalCluster {
         };
         // The id is on disk before the store is leased to it, so that a start that fails can be repeated.
         cluster.publish((0..cluster.plan.ports.len() as u8).collect())?;
-        for warning in store.open(Some(&cluster.ring.cluster_id)).await?.warnings {
+        let warnings = store.open(Some(&cluster.ring.cluster_id)).await?.warnings;
+        for warning in warnings.iter().filter(|_| cluster.plan.warns_of_store) {
             output::note(format_args!("warning: {warning}"));
         }
         cluster.spawn_all().await?;
@@ -91,6 +98,10 @@ impl LocalCluster {
         Ok(ending)
     }
 
+    pub fn process_ids(&self) -> Vec<u32> {
+        self.nodes.iter().filter_map(Node::process_id).collect()
+    }
+
     pub async fn stop(&mut self) {
         join_all(self.nodes.drain(..).map(Node::stop)).await;
     }
@@ -105,9 +116,10 @@ impl LocalCluster {
     fn publish(&mut self, slots: Vec<u8>) -> Result<()> {
         let member = |slot: u8| {
             let ports = &self.plan.ports[usize::from(slot)];
+            let peer = self.plan.peer_proxies.get(usize::from(slot)).unwrap_or(&ports.peer);
             Member {
                 slot,
-                peer_address: ports.peer.to_string(),
+                peer_address: peer.to_string(),
                 client_address: ports.grpc.to_string(),
                 ..Member::default()
             }

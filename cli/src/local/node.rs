@@ -107,6 +107,7 @@ impl Node {
             command.args([flag, address.to_string().as_str()]);
         }
         command.args(["--drain-timeout", DRAIN_TIMEOUT, "--log-format", "text"]);
+        command.args(&plan.node_flags);
 
         // The URL may hold a password, which every user could read in an argument.
         let store = &plan.store;
@@ -146,10 +147,14 @@ impl Node {
         Ok(Self { slot, http: ports.http, log, lifeline: process.stdin.take(), process })
     }
 
+    pub fn process_id(&self) -> Option<u32> {
+        self.process.id()
+    }
+
     pub async fn ready(&mut self) -> Result<()> {
         let http = self.http;
         let serving = async {
-            while !is_ready(http).await.unwrap_or(false) {
+            while http_get(http, "/readyz").await.is_err() {
                 sleep(Duration::from_millis(20)).await;
             }
         };
@@ -191,12 +196,15 @@ impl Node {
     }
 }
 
-async fn is_ready(http: SocketAddr) -> io::Result<bool> {
+/// The body of an answer with status 200.
+pub async fn http_get(http: SocketAddr, path: &str) -> Result<String> {
     let mut connection = TcpStream::connect(http).await?;
-    connection
-        .write_all(b"GET /readyz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")
-        .await?;
-    let mut status = [0; 12];
-    connection.read_exact(&mut status).await?;
-    Ok(status.ends_with(b" 200"))
+    let request = format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n");
+    connection.write_all(request.as_bytes()).await?;
+    let mut answer = String::new();
+    connection.read_to_string(&mut answer).await?;
+    match answer.split_once("\r\n\r\n") {
+        Some((head, body)) if head.starts_with("HTTP/1.1 200") => Ok(body.into()),
+        _ => bail!("http://{http}{path} answers {:?}", answer.lines().next().unwrap_or_default()),
+    }
 }
