@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, rlim_t, setrlimit};
 use rustls::ServerConfig;
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::{
@@ -28,9 +29,30 @@ use crate::error::NodeError;
 
 /// On each port. Further ones wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 10_000;
+/// For the four ports, and then for files and the connections that the node opens itself.
+const OPEN_FILES: rlim_t = 4 * MAX_CONNECTIONS as rlim_t + 1024;
 const BACKLOG: i32 = 1024;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEPALIVE: Duration = Duration::from_secs(60);
+
+/// Processes often start with room for 1,024 open files. Clients would take them all, and leave none
+/// for probes, peers or a new connection to the store.
+pub(crate) fn make_room_for_connections() {
+    let raised = getrlimit(RLIMIT_NOFILE).and_then(|(soft, hard)| {
+        let limit = soft.max(OPEN_FILES.min(hard));
+        setrlimit(RLIMIT_NOFILE, limit, hard).map(|()| limit)
+    });
+    match raised {
+        Ok(OPEN_FILES..) => {}
+        Ok(limit) => tracing::warn!(
+            limit,
+            "this many connections would stall the node: raise the hard limit on open files to {OPEN_FILES}"
+        ),
+        Err(error) => {
+            tracing::warn!(%error, "cannot raise the limit on open files: set it to {OPEN_FILES}")
+        }
+    }
+}
 
 /// `[::]` takes IPv4 too, and means `0.0.0.0` on a machine without IPv6.
 pub(crate) fn bind(flag: &'static str, address: SocketAddr) -> Result<TcpListener, NodeError> {
@@ -166,4 +188,12 @@ impl AsyncWrite for Connection {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.io).poll_shutdown(cx)
     }
+}
+
+#[test]
+fn a_node_that_starts_with_1024_open_files_has_room_for_more() {
+    let (_, hard) = getrlimit(RLIMIT_NOFILE).unwrap();
+    setrlimit(RLIMIT_NOFILE, 1024, hard).unwrap();
+    make_room_for_connections();
+    assert_eq!(getrlimit(RLIMIT_NOFILE).unwrap(), (hard.min(41_024), hard));
 }

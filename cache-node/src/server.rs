@@ -13,7 +13,7 @@ use crate::{
     engine::{Engine, supervise},
     error::NodeError,
     grpc, http,
-    listener::bind,
+    listener::{bind, make_room_for_connections},
     membership::watch_ring,
     peer::{self, Channels, Neighbours},
     resp,
@@ -44,6 +44,7 @@ impl Server {
         options.validate().map_err(NodeError::Options)?;
         let credentials = Credentials::watch(&options)?;
         let ring = watch_ring(&options).await?;
+        make_room_for_connections();
         // Bound before the slot is claimed, so that starting a node twice does not fence the first.
         let grpc_port = bind("--grpc-listen", options.grpc_listen)?;
         let resp_port = bind("--resp-listen", options.resp_listen)?;
