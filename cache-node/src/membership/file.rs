@@ -47,6 +47,10 @@ pub(super) fn watch(path: PathBuf) -> Result<Watched<Ring>, FileError> {
 /// An equal epoch is taken, since a file that was cut between two members is a valid ring too, and
 /// must give way to the whole one.
 fn parse(text: &str, in_force: Option<&Ring>) -> Result<Ring, String> {
+    // The parser's error would quote the whole text, which may be a password or a store's URL.
+    if serde_yaml::from_str(text).is_ok_and(|value: serde_yaml::Value| value.is_string()) {
+        return Err("this is plain text: write the fields clusterId, epoch and members".into());
+    }
     let written: WrittenRing = serde_yaml::from_str(text).map_err(|problem| problem.to_string())?;
     let members = written.members.into_iter().map(|member| {
         let WrittenMember { slot, peer_address, client_address, pod, pod_uid, machine } = member;
@@ -131,5 +135,13 @@ mod tests {
         let older = FILE.replace("epoch: 3", "epoch: 2");
         assert!(parse(&older, Some(&in_force)).unwrap_err().contains("below epoch 3"));
         assert_eq!(parse(&older.replace("demo", "other"), Some(&in_force)).unwrap().epoch, 2);
+    }
+
+    #[test]
+    fn a_secret_file_given_by_mistake_is_not_quoted() {
+        for text in ["hunter2\n", "redis://:hunter2@localhost\n"] {
+            let problem = parse(text, None).unwrap_err();
+            assert!(problem.contains("clusterId") && !problem.contains("hunter2"), "{problem}");
+        }
     }
 }
