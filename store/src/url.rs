@@ -90,6 +90,10 @@ impl StoreUrl {
                 "must name a file and take no options, as in sqlite:data/store.db",
             ));
         }
+        // No shell expands it there, so the data would land in a folder named "~".
+        if path.starts_with("~/") {
+            return Err(bad_url("has a path that starts with ~: write the home folder in full"));
+        }
         Ok(Self {
             backend: Backend::Sqlite,
             user: None,

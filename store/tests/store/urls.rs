@@ -24,6 +24,7 @@ async fn a_bad_url_is_named_without_its_password() {
         ("sqlite:", "must name a file"),
         ("sqlite::memory:", "must name a file"),
         ("sqlite:store.db?mode=ro", "no options"),
+        ("sqlite:~/store.db", "home folder"),
         ("redis://:secret@", "one host"),
         ("redis://:secret", "port"),
         ("redis://localhost:1,localhost:2", "one host"),
