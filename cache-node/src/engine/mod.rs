@@ -9,7 +9,10 @@ mod update;
 mod warm_up;
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -58,6 +61,9 @@ pub(crate) struct Engine {
     clocks: Clocks,
     replica: RwLock<Option<Arc<Replica>>>,
     status: watch::Sender<Status>,
+    /// An append has failed, and is being sent again. A full store answers all other calls, which
+    /// must not pass for its recovery.
+    is_append_failing: AtomicBool,
     /// By slot: the link to that peer has something to send.
     link_wakers: [Notify; MAX_SLOTS],
 }
@@ -73,6 +79,7 @@ impl Engine {
             clocks: Clocks::new(),
             replica: RwLock::default(),
             status: watch::Sender::default(),
+            is_append_failing: AtomicBool::new(false),
             link_wakers: std::array::from_fn(|_| Notify::new()),
         }
     }
@@ -106,6 +113,7 @@ impl Engine {
     /// Fails the open requests, and those that come before there is a new replica.
     pub fn stop(&self) {
         let replica = self.replica.write().take();
+        self.is_append_failing.store(false, Relaxed);
         self.status.send_modify(|status| status.is_serving = false);
         if let Some(replica) = replica {
             replica.stop();
@@ -126,7 +134,11 @@ impl Engine {
         let started = Instant::now();
         let result = work.await;
         self.metrics.note_store_call(call, result.is_err(), started.elapsed());
+        if matches!(call, StoreCall::Append) {
+            self.is_append_failing.store(result.is_err(), Relaxed);
+        }
         match &result {
+            Ok(_) if self.is_append_failing.load(Relaxed) => {}
             Ok(_) => self.note_store_error(None),
             Err(
                 StoreError::IdentityChanged | StoreError::WentBackwards | StoreError::OutOfSequence,

@@ -78,11 +78,13 @@ impl Replica {
         }
     }
 
-    /// The time from which a time to live counts.
-    pub fn time_of(session: &Session, now: Now) -> Micros {
+    /// The time from which a time to live counts. Reads judge expiry by the highest stamp too, which
+    /// another machine's clock may have put ahead of this one's.
+    pub fn time_of(&self, session: &Session, now: Now) -> Micros {
+        let time = now.wall.max(self.machine.lock().shared_token().time());
         match session {
-            Session::Token(token) => now.wall.max(token.time()),
-            Session::Shared => now.wall,
+            Session::Token(token) => time.max(token.time()),
+            Session::Shared => time,
         }
     }
 

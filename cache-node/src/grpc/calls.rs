@@ -117,15 +117,14 @@ fn begin(
         ),
     };
     let session = replica.open(&tokens)?;
-    let time = Replica::time_of(&session, now);
+    let mut time = None;
+    let mut start = || *time.get_or_insert_with(|| replica.time_of(&session, now));
     let mutations = entries.into_iter().map(|Entry { key, value, ttl_ms }| {
-        let expires_at = value.as_ref().and(ttl(ttl_ms)?).map(|ttl| time + ttl);
+        let expires_at = value.as_ref().and(ttl(ttl_ms)?).map(|ttl| start() + ttl);
         Ok(Mutation { key, value, expires_at })
     });
-    Ok(Work::Plain(
-        Shape::Write,
-        replica.write(session, mutations.collect::<Result<_, Error>>()?, deadline),
-    ))
+    let mutations = mutations.collect::<Result<_, Error>>()?;
+    Ok(Work::Plain(Shape::Write, replica.write(session, mutations, deadline)))
 }
 
 fn read_mode(request: &GetManyRequest) -> Result<ReadMode, Error> {

@@ -34,7 +34,7 @@ groups:
           description: "The store of {{ $labels.namespace }}/{{ $labels.causalmesh_io_cluster }} went backwards or was renewed within the last hour."
 
       - alert: CausalMeshStoreErrors
-        # A full store refuses writes and answers polls, so causalmesh_store_up does not stay at zero.
+        # While polls and appends work, causalmesh_store_up does not stay at zero.
         expr: |
           sum by (namespace, causalmesh_io_cluster, operation) (rate(causalmesh_store_errors_total[5m]))
             / sum by (namespace, causalmesh_io_cluster, operation) (rate(causalmesh_store_duration_seconds_count[5m])) > 0.05

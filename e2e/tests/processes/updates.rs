@@ -111,3 +111,16 @@ async fn an_expiry_can_be_given_kept_and_removed() {
     assert!(session.expire("key", Duration::from_millis(1)).await.unwrap());
     wait_to_see(&client, 0..3, "key", None).await;
 }
+
+#[tokio::test]
+async fn a_new_sessions_expiring_key_lives_although_stamps_are_ahead_of_the_clocks() {
+    let (redis, mut cluster, _) = on_redis(1, &[]).await;
+    let clock_was_a_day_ahead = "local time = (redis.call('TIME')[1] + 86400) * 1000000 \
+        redis.call('HSET', '__causalmesh:state', 'highest', struct.pack('>I8B', time, 0))";
+    redis.cli(&["EVAL", clock_was_a_day_ahead, "0"]).await;
+    cluster.nodes[0].restart().await;
+    let session = cluster.client().await.session();
+    session.set_with_ttl("key", "value", HOUR).await.unwrap();
+    let ttl = session.ttl("key").await.unwrap();
+    assert!(matches!(ttl, Ttl::Remaining(left) if left > HOUR / 2 && left <= HOUR), "{ttl:?}");
+}

@@ -61,7 +61,7 @@ impl Call {
         Ok(match self.work {
             Work::Read(keys) => replica.read(session, keys, ReadMode::Plain, deadline),
             Work::Write(mut mutations, expiry) => {
-                let end = expiry.map(|expiry| expiry.end(Replica::time_of(&session, now)));
+                let end = expiry.map(|expiry| expiry.end(replica.time_of(&session, now)));
                 mutations.iter_mut().for_each(|mutation| mutation.expires_at = end);
                 replica.write(session, mutations, deadline)
             }
