@@ -11,6 +11,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("cache.bin"), protox::compile([CLIENT_API], ["."])?.encode_to_vec())?;
     tonic_prost_build::configure()
         .bytes(".")
+        .codec_path("crate::codec::BoundedCodec")
         .compile_fds(protox::compile([CLIENT_API, PEER_API], ["."])?)?;
     Ok(())
 }

@@ -77,6 +77,12 @@ impl Passwords {
         // Taken first, so that the node never reports a file that it has not read.
         let file_digest = file_digest(path);
         let lines = read_lines(path)?;
+        if lines.iter().any(|line| line == "#" || line.starts_with("# ")) {
+            return Err(FileError::content(
+                path,
+                "every line is a password, so a comment would be one too: remove it",
+            ));
+        }
         if !lines
             .iter()
             .flat_map(|line| line.bytes())

@@ -1,5 +1,7 @@
 //! The gRPC interfaces of CausalMesh.
 
+mod codec;
+
 /// What applications call.
 pub mod v1 {
     tonic::include_proto!("causalmesh.v1");

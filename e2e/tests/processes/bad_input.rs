@@ -143,3 +143,12 @@ async fn requests_at_each_limit_are_served_by_the_smallest_nodes() {
         }
     }
 }
+
+#[tokio::test]
+async fn millions_of_tiny_keys_are_refused_before_they_are_decoded() {
+    let (_redis, cluster, _client) = on_redis(1, &["--max-memory", "16Mi"]).await;
+    let node = &cluster.nodes[0];
+    let refused = Raw::new(node.grpc()).unary(get_many(vec![Bytes::new(); 2_000_000])).await;
+    assert_eq!(code(&refused), Some(ErrorCode::TooManyKeys));
+    assert_within_memory_limit("a request of two million keys", node).await;
+}

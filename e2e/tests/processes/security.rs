@@ -179,8 +179,11 @@ async fn a_broken_password_or_certificate_file_leaves_the_last_in_force() {
     let cluster = cluster.launch().await;
     let node = &cluster.nodes[0];
     let warnings = || node.log().matches("WARN").count();
-    for (file, text) in [("password", "\n".to_owned()), ("peer/tls.key", ca.issue(&[TLS_NAME]).key)]
-    {
+    for (file, text) in [
+        ("password", "\n".to_owned()),
+        ("password", "# the new one\nsecond\n".to_owned()),
+        ("peer/tls.key", ca.issue(&[TLS_NAME]).key),
+    ] {
         let before = warnings();
         replace(&node.folder().join(file), &text);
         wait_until(&format!("a warning about {file}"), async || warnings() > before).await;

@@ -13,6 +13,9 @@ const MAX_APPENDS_IN_FLIGHT: usize = 8;
 /// size, which keeps the store busy, and a further one waits until it is worth its cost.
 const SMALL_APPENDS_IN_FLIGHT: usize = 2;
 const WORTHWHILE_WRITES: usize = 32;
+/// With a store that never answers faster than this, waiting for a turn would cost a write more
+/// than its own append costs the store.
+const DISTANT_STORE: Micros = 2_000;
 /// Keeps one append from holding a single-threaded store for long.
 const MAX_WRITES_IN_APPEND: usize = 512;
 
@@ -46,6 +49,7 @@ struct Append<T> {
     /// One for each proposal. `None` once its deadline has passed; the write goes on regardless.
     callers: Vec<Option<Caller<T>>>,
     progress: Progress,
+    sent_at: Micros,
     weight: usize,
 }
 
@@ -68,6 +72,8 @@ pub(super) struct Appends<T> {
     /// The store refused a stamp, so `issued` is too far ahead. It is reset once nothing is in flight.
     is_overshot: bool,
     resend_at: Micros,
+    /// About the shortest recent time that an append took: it falls at once, and rises slowly.
+    round_trip: Micros,
     bytes: usize,
 }
 
@@ -84,6 +90,7 @@ impl<T> Appends<T> {
             last_accepted: Dot { slot, seq: 0 },
             is_overshot: false,
             resend_at: 0,
+            round_trip: 0,
             bytes: 0,
         }
     }
@@ -132,6 +139,8 @@ impl<T> Node<T> {
         };
         assert_eq!(outcomes.len(), append.proposals.len());
         append.progress = Progress::Logged(outcomes);
+        let (took, shortest) = (now.steady.saturating_sub(append.sent_at), self.appends.round_trip);
+        self.appends.round_trip = took.min(shortest + took / 64);
         while self.is_serving() {
             let Some(append) = self
                 .appends
@@ -162,7 +171,9 @@ impl<T> Node<T> {
         !queue.is_empty()
             && !is_overshot
             && in_flight.len() < MAX_APPENDS_IN_FLIGHT
-            && (in_flight.len() < SMALL_APPENDS_IN_FLIGHT || is_worthwhile())
+            && (in_flight.len() < SMALL_APPENDS_IN_FLIGHT
+                || self.appends.round_trip > DISTANT_STORE
+                || is_worthwhile())
     }
 
     pub(super) fn next_append(&mut self) -> Option<StoreRequest> {
@@ -171,7 +182,7 @@ impl<T> Node<T> {
         }
         let index = self.appends.first_failed().unwrap_or_else(|| self.cut_append());
         let append = &mut self.appends.in_flight[index];
-        append.progress = Progress::Sent;
+        (append.progress, append.sent_at) = (Progress::Sent, self.now.steady);
         Some(StoreRequest::Append { id: append.id, proposals: append.proposals.clone() })
     }
 
@@ -244,8 +255,14 @@ impl<T> Node<T> {
         }
         let id = self.appends.next_id;
         self.appends.next_id += 1;
-        let append =
-            Append { id, proposals: proposals.into(), callers, progress: Progress::Sent, weight };
+        let append = Append {
+            id,
+            proposals: proposals.into(),
+            callers,
+            progress: Progress::Sent,
+            sent_at: 0,
+            weight,
+        };
         self.appends.in_flight.push_back(append);
         self.appends.in_flight.len() - 1
     }

@@ -217,3 +217,18 @@ fn a_request_over_a_limit_is_refused_by_name_and_one_at_the_limit_is_served() {
         assert_eq!(mesh.node(1).frontier().get(0), mesh.store.head(0));
     }
 }
+
+#[test]
+fn with_a_distant_store_no_write_waits_for_company() {
+    let mut mesh = Cluster::new(1);
+    for _ in 0..40 {
+        mesh.start_write(0, &new_session(), vec![set("k", "v")]);
+        let answer = mesh.hold_answer(0);
+        mesh.idle(5_000);
+        mesh.answer(0, answer);
+    }
+    for _ in 0..8 {
+        mesh.start_write(0, &new_session(), vec![set("k", "v")]);
+        assert_eq!(writes_in(mesh.next_call(0)), 1);
+    }
+}

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io,
-    os::unix::fs::MetadataExt,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -55,6 +55,13 @@ impl Database {
         if inode_of(path).is_none() {
             // Left by a deleted database, these may still be in use by processes that had it open.
             let _ = ["-wal", "-shm"].map(|suffix| fs::remove_file(beside(path, suffix)));
+            // It holds the key that seals tokens. SQLite gives its other files the same mode.
+            File::options()
+                .append(true)
+                .create(true)
+                .mode(0o600)
+                .open(path)
+                .map_err(|error| unusable(&error))?;
         }
         // SQLite would take a relative path that starts with `file:` for a URI.
         let connection =

@@ -1,6 +1,6 @@
 //! What is particular to SQLite.
 
-use std::{fs, process::Command};
+use std::{fs, os::unix::fs::MetadataExt, process::Command};
 
 use causalmesh_protocol::{Clock, Outcome};
 use causalmesh_store::StoreError;
@@ -26,6 +26,14 @@ async fn a_path_that_cannot_be_used_is_named_and_left_alone() {
         assert_names(&refusal, path.to_str().unwrap());
     }
     assert_eq!(fs::read_to_string(file).unwrap(), text);
+}
+
+#[tokio::test]
+async fn only_its_owner_can_read_a_new_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("store.db");
+    store_at(&format!("sqlite:{}", file.display())).open(None).await.unwrap();
+    assert_eq!(fs::metadata(file).unwrap().mode() & 0o077, 0);
 }
 
 /// The test runs itself as each of the processes.
