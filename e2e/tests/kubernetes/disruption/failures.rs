@@ -87,18 +87,9 @@ async fn the_ring_outlasts_a_deaf_operator_a_stopped_api_server_and_dead_watches
     cache.ready().await;
     assert_eq!(cache.processes().await, processes);
 
-    // A change that is reconciled shows that the watches are open again.
-    cache.patch(json!({"podDisruptionBudget": false})).await;
-    cache.ready().await;
-    let connections = Process::of(&leader).file("net/tcp");
-    let to_api = connections
-        .lines()
-        .map(|line| line.split([' ', ':']).filter(|it| !it.is_empty()).collect::<Vec<_>>());
-    let ports: Vec<_> = to_api
-        .filter(|fields| fields[4] == "01BB")
-        .map(|fields| format!("0x{}", fields[2]))
-        .collect();
-    assert!(ports.len() > 10, "{connections}");
+    // The operator's eleven watches come back one by one, each after its own backoff.
+    let look = async || ports_to_api_server(&leader);
+    let ports = eventually("the watches to be open again", look, |ports| ports.len() > 11).await;
     let dead =
         drop_packets(&[format!("ip daddr {address} tcp dport {{ {} }}", ports.join(", "))]).await;
     let since = Instant::now();
@@ -107,4 +98,15 @@ async fn the_ring_outlasts_a_deaf_operator_a_stopped_api_server_and_dead_watches
     drop(dead);
     scale(2).run().await;
     assert_eq!(load.finish(&cache).await.failures(), 0);
+}
+
+/// The local ports of a pod's connections to port 443.
+fn ports_to_api_server(pod: &Value) -> Vec<String> {
+    let connections = Process::of(pod).file("net/tcp");
+    connections
+        .lines()
+        .map(|line| line.split([' ', ':']).filter(|it| !it.is_empty()).collect::<Vec<_>>())
+        .filter(|fields| fields[4] == "01BB")
+        .map(|fields| format!("0x{}", fields[2]))
+        .collect()
 }
