@@ -131,9 +131,12 @@ impl Node {
         }
 
         if env::var_os("CAUSALMESH_THREADS").is_none() {
-            // The nodes share this machine's cores.
+            // The nodes share this machine's cores with each other and with their clients.
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
-            command.env("CAUSALMESH_THREADS", (cores / plan.ports.len()).clamp(1, 4).to_string());
+            command.env(
+                "CAUSALMESH_THREADS",
+                (cores / (plan.ports.len() + 1)).clamp(1, 4).to_string(),
+            );
         }
 
         // In a group of its own, the child does not get the terminal's Ctrl-C before its parent does.

@@ -8,7 +8,7 @@ use crate::{
     limits::check_request, rule::Rule,
 };
 
-const MAX_APPENDS_IN_FLIGHT: usize = 8;
+const MAX_APPENDS_IN_FLIGHT: usize = 32;
 /// An append costs the store as much as many writes in it. So only this many go out whatever their
 /// size, which keeps the store busy, and a further one waits until it is worth its cost.
 const SMALL_APPENDS_IN_FLIGHT: usize = 2;
