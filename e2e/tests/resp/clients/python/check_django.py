@@ -25,9 +25,9 @@ class Cache:
         return method
 
 
-def raises(kind, call):
+def raises(kind, call, *args):
     try:
-        call()
+        call(*args)
     except kind:
         return True
     return False
@@ -49,7 +49,7 @@ for cache in (Cache(""), Cache("a")):
     assert cache.get_or_set("new", 3) == 1 and cache.get_or_set("lazy", lambda: 4) == 4
 
     assert cache.incr("new", 10) == 11 and cache.decr("new") == 10
-    assert raises(ValueError, lambda: cache.incr("absent"))
+    assert raises(ValueError, cache.incr, "absent")
     assert cache.incr_version("new") == 2
     assert cache.get("new") is None and cache.get("new", version=2) == 10
     assert cache.decr_version("new", version=2) == 1 and cache.get("new") == 10
