@@ -136,6 +136,12 @@ async fn wait_counts_the_nodes_that_show_the_writes() {
         }
     }
 
+    clients[0].ask("CM.SET \"\" k carried").await;
+    assert_eq!(clients[0].ask("WAIT 5 0").await, ":2");
+    for client in &mut clients {
+        assert_eq!(client.ask("GET k").await, "'carried'");
+    }
+
     deployment.cluster.nodes[2].pause();
     assert_eq!(clients[0].pipeline("SET k last; WAIT 1 0; WAIT 2 300").await, "+OK :1 :1");
     assert_eq!(clients[1].ask("GET k").await, "'last'");

@@ -11,14 +11,13 @@ use crate::{Clock, Config, Micros, Token, Version, Write};
 pub(super) struct SharedSession {
     /// For each key, the session's last write, until that is integrated.
     local: HashMap<Bytes, Version, ahash::RandomState>,
-    written: Clock,
     /// As in a token.
     pub time: Micros,
 }
 
 impl SharedSession {
     pub fn new(config: &Config) -> Self {
-        Self { local: HashMap::with_hasher(config.hasher()), written: Clock::default(), time: 0 }
+        Self { local: HashMap::with_hasher(config.hasher()), time: 0 }
     }
 
     pub fn version(&self, key: &[u8]) -> Option<&Version> {
@@ -31,7 +30,6 @@ impl SharedSession {
     }
 
     pub fn record(&mut self, write: &Write, frontier: &Clock) {
-        self.written.join(&write.clock);
         self.time = self.time.max(write.stamp.time());
         if !frontier.contains(write.dot()) {
             self.local.extend(
@@ -63,11 +61,12 @@ impl SharedSession {
 }
 
 impl<T> Node<T> {
-    /// The shared session as a token. Its frontier includes writes that may not be stable yet, so
-    /// pass it through a read in [`ReadMode::Settle`](super::ReadMode::Settle) before handing it out.
+    /// The shared session and every write that this node has acknowledged, as a token. Some of
+    /// those may not be stable yet, so pass it through a read in
+    /// [`ReadMode::Settle`](super::ReadMode::Settle) before handing it out.
     pub fn shared_token(&self) -> Token {
         let mut token = Token::default();
-        token.advance(&self.shared.written, self.shared.time);
+        token.advance(&self.last_round.0, self.shared.time);
         token.advance(&self.frontier, self.highest.time());
         token
     }

@@ -82,7 +82,7 @@ pub(super) fn flush(_: &mut Client, port: &Arc<Port>, request: Arguments) -> Res
     if !port.node.options.allow_flush {
         return Err(Reply::error(format!(
             "ERR {} would delete every key from the store, not only from the cache: \
-             start the node with --allow-flush if that is meant",
+             start the node with --allow-flush or CAUSALMESH_ALLOW_FLUSH=true if that is meant",
             lowered(&request[0]).to_uppercase()
         )));
     }
