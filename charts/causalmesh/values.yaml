@@ -5,6 +5,7 @@ image:
   tag: ""
   pullPolicy: IfNotPresent
   # Names of pull Secrets. Each must exist in every namespace that has a CausalMeshCluster too.
+  # A change restarts every Redis that the operator runs, and writes fail meanwhile.
   pullSecrets: []
 
 redis:
@@ -15,7 +16,7 @@ redis:
 # each of them and no cluster-wide rights.
 watchNamespaces: []
 
-# Set this on OpenShift: no pod then names a user or group id.
+# Set this on OpenShift: no pod then names a user or group id. A change restarts those Redis pods too.
 platformAssignsUsers: false
 
 crd:

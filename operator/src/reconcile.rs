@@ -99,7 +99,10 @@ pub async fn reconcile(
     if !pass.mark_outdated().await? {
         return Ok(SOON);
     }
-    let is_rolling = !resource.spec.paused && pass.roll().await?;
+    // A replacement could not start without its Secrets.
+    let lacks_secrets =
+        problem.as_ref().is_some_and(|it| matches!(it.reason, "SecretMissing" | "SecretInvalid"));
+    let is_rolling = !resource.spec.paused && !lacks_secrets && pass.roll().await?;
     let is_rotating = pass.report(problem.as_ref()).await?;
     Ok(match () {
         () if is_rolling => SOON,

@@ -32,6 +32,15 @@ pub fn pods_to_replace<'a>(
     if !broken.is_empty() {
         return broken;
     }
+    // A bad sidecar or probe keeps a working member unready for ever, and so the ring from being whole.
+    let is_unready = |pod: &PodView| pod.ready_since.is_none();
+    if !unproven
+        && wanted()
+            .all(|pod| if is_unready(pod) { pod.outdated } else { pod.shortfall(ring).is_none() })
+        && let Some(pod) = outdated().rfind(|pod| is_unready(pod))
+    {
+        return vec![pod];
+    }
     let is_settled =
         |pod: &PodView| pod.ready_since.is_some_and(|since| now.duration_since(since) >= SETTLE);
     let is_whole = wanted().count() == replicas
@@ -84,6 +93,14 @@ mod tests {
             });
             assert!(chosen.is_empty(), "fault {index}: {chosen:?}");
         }
+    }
+
+    #[test]
+    fn a_member_that_serves_and_never_turns_ready_is_replaced_unless_it_is_current() {
+        assert_eq!(choice(|pods, _| pods[1].ready_since = None), [1]);
+        assert!(
+            choice(|pods, _| (pods[2].ready_since, pods[2].outdated) = (None, false)).is_empty()
+        );
     }
 
     #[test]
