@@ -2,81 +2,70 @@ package causalmesh
 
 import (
 	"maps"
+	"math/rand/v2"
 	"slices"
-
-	"google.golang.org/protobuf/proto"
 
 	pb "causalmesh.io/client/internal/cachepb"
 )
 
-// A buffer holds a transaction's writes by key.
+// A buffer holds a transaction's writes by key. Branches share them, so they are never changed.
 //
 // A branch that only inherited a key must not undo another's change to it, even when the two meet as
-// text in a process that never saw their fork. So each key has a lineage: the entries that it had at
-// earlier forks and exports, then its present one. A prefix of another lineage has nothing new.
-type buffer map[string]lineage
+// text in a process that never saw their fork. So a write that another branch may hold has an id,
+// and each key remembers the ids of the writes that its present one has replaced.
+type buffer map[string]*pb.BufferedWrite
 
-type lineage struct {
-	// Oldest first, and never empty. Branches share the array, so it is never written to.
-	entries []*pb.Entry
-	// How many of them another branch may have inherited. The rest can be replaced.
-	shared int
-}
+// unshared is the id of a write that no other branch has seen. Overwriting it leaves no trace.
+const unshared = 0
 
-func bufferFromLineages(entries []*pb.Entry) buffer {
-	b := buffer{}
-	for _, entry := range entries {
-		grown := append(b[string(entry.Key)].entries, entry)
-		b[string(entry.Key)] = lineage{grown, len(grown)}
-	}
-	return b
-}
-
-// lineages returns every entry, by key and then by age.
-func (b buffer) lineages() (entries []*pb.Entry) {
+func (b buffer) sorted() (writes []*pb.BufferedWrite) {
 	for _, key := range slices.Sorted(maps.Keys(b)) {
-		entries = append(entries, b[key].entries...)
+		writes = append(writes, b[key])
+	}
+	return writes
+}
+
+// entries returns each key's present entry.
+func (b buffer) entries() (entries []*pb.Entry) {
+	for _, write := range b.sorted() {
+		entries = append(entries, write.Entry)
 	}
 	return entries
 }
 
-// writes returns each key's present entry.
-func (b buffer) writes() (entries []*pb.Entry) {
-	for _, key := range slices.Sorted(maps.Keys(b)) {
-		entries = append(entries, b.get(key))
+func (b buffer) get(key string) *pb.Entry { return b[key].GetEntry() }
+
+func (b buffer) put(key string, entry *pb.Entry) {
+	b[key] = supersede(&pb.BufferedWrite{Entry: entry}, b[key])
+}
+
+// share returns a copy for another branch to start from, or to merge.
+func (b buffer) share() buffer {
+	for key, write := range b {
+		if write.Id == unshared {
+			b[key] = &pb.BufferedWrite{Entry: write.Entry, Id: rand.Uint64() | 1, Replaced: write.Replaced}
+		}
 	}
-	return entries
+	return maps.Clone(b)
 }
 
-func (b buffer) get(key string) *pb.Entry {
-	if entries := b[key].entries; len(entries) > 0 {
-		return entries[len(entries)-1]
-	}
-	return nil
-}
-
-// put replaces what no other branch has seen of the key.
-func (b buffer) put(key string, entries ...*pb.Entry) {
-	ours := b[key]
-	b[key] = lineage{slices.Concat(ours.entries[:ours.shared], entries), ours.shared}
-}
-
-// share notes that a branch starts from here.
-func (b buffer) share() {
-	for key, ours := range b {
-		b[key] = lineage{ours.entries, len(ours.entries)}
-	}
-}
-
-// merge takes the changes of branch, which wins a key that both have changed.
+// merge takes the changes of a shared branch, which wins a key that both have changed.
 func (b buffer) merge(branch buffer) {
 	for key, theirs := range branch {
-		ours, common := b[key], 0
-		for common < min(len(ours.entries), len(theirs.entries)) && proto.Equal(ours.entries[common], theirs.entries[common]) {
-			common++
-		}
-		if common < len(theirs.entries) {
-			b.put(key, theirs.entries[min(common, ours.shared):]...)
+		if ours := b[key]; slices.Contains(ours.GetReplaced(), theirs.Id) {
+			b[key] = supersede(ours, theirs)
+		} else {
+			b[key] = supersede(theirs, ours)
 		}
 	}
+}
+
+// supersede returns winner as a write that has replaced loser, which may be nil.
+func supersede(winner, loser *pb.BufferedWrite) *pb.BufferedWrite {
+	replaced := slices.Concat(winner.Replaced, loser.GetReplaced())
+	if id := loser.GetId(); id != unshared && id != winner.Id {
+		replaced = append(replaced, id)
+	}
+	slices.Sort(replaced)
+	return &pb.BufferedWrite{Entry: winner.Entry, Id: winner.Id, Replaced: slices.Compact(replaced)}
 }

@@ -23,7 +23,7 @@ func New(config Config) (*Client, error) {
 		return nil, failure
 	}
 	client := Client{cluster: startCluster(config, dialer), routing: config.Routing}
-	return client.WithTimeout(cmp.Or(config.Timeout, defaultTimeout)), nil
+	return client.WithTimeout(config.Timeout), nil
 }
 
 // Connect makes a client and waits until a node serves it. It fails within a moment if every seed
@@ -40,8 +40,11 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	return client, nil
 }
 
-// Close ends the connections, for every handle on them. Open calls fail.
-func (c *Client) Close() { c.cluster.stop() }
+// Close ends the connections, for every handle on them. Open calls fail. It always returns nil.
+func (c *Client) Close() error {
+	c.cluster.stop()
+	return nil
+}
 
 // Session starts a session that depends on nothing. It makes no call.
 func (c *Client) Session() *Session { return &Session{c, newSessionState()} }
@@ -63,7 +66,7 @@ func (c *Client) WithRouting(routing Routing) *Client { return &Client{c.cluster
 
 // WithTimeout returns a handle on the same connections with another [Config.Timeout].
 func (c *Client) WithTimeout(timeout time.Duration) *Client {
-	return &Client{c.cluster, c.routing, min(timeout, maxTimeout)}
+	return &Client{c.cluster, c.routing, min(cmp.Or(timeout, defaultTimeout), maxTimeout)}
 }
 
 // Members returns the newest ring that a node has reported. It is empty before the first.

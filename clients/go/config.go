@@ -2,6 +2,7 @@ package causalmesh
 
 import (
 	"cmp"
+	"log/slog"
 	"os"
 	"strings"
 	"time"
@@ -20,7 +21,7 @@ type Config struct {
 	// TLS, https://HOST:PORT. One that works is enough. The default is 127.0.0.1:7400.
 	Address string
 	// Password is presented to the nodes.
-	Password string
+	Password string `json:"-"`
 	// PasswordFile wins over Password, and each of its lines is tried in turn. It is read again for
 	// every connection and after every refusal, so that a rotation fails no call.
 	PasswordFile string
@@ -63,10 +64,21 @@ func ConfigFromEnv() Config {
 // String names no password, so that a Config is safe to log.
 func (c Config) String() string { return "causalmesh.Config{...}" }
 
+// GoString is [Config.String], for %#v.
+func (c Config) GoString() string { return c.String() }
+
+// LogValue is [Config.String], for [slog].
+func (c Config) LogValue() slog.Value { return slog.StringValue(c.String()) }
+
 func (c Config) seeds() (seeds []address, useTLS bool, failure *Error) {
 	useTLS = c.TLS || c.CAFile != "" || c.TLSServerName != ""
 	wantsPlainText := false
-	for text := range strings.SplitSeq(strings.TrimRight(cmp.Or(c.Address, defaultAddress), ", "), ",") {
+	texts := strings.Split(strings.TrimRight(cmp.Or(c.Address, defaultAddress), ", "), ",")
+	// A password may hold a comma, and its first part must not be quoted as a bad address.
+	if strings.ContainsAny(c.Address, "@?") {
+		texts = []string{c.Address}
+	}
+	for _, text := range texts {
 		seed, scheme, failure := parseAddress(text)
 		if failure != nil {
 			return nil, false, failure

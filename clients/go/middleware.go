@@ -33,9 +33,9 @@ func (s *Session) JoinHeader(header http.Header) error {
 	return s.JoinToken(strings.Join(header.Values(SessionHeader), ","))
 }
 
-// WriteHeader joins the tokens that the header holds already, and puts the session in their place.
+// SetHeader joins the tokens that the header holds already, and puts the session in their place.
 // If the session has several tokens and no node can join them, it lists them all.
-func (s *Session) WriteHeader(ctx context.Context, header http.Header) error {
+func (s *Session) SetHeader(ctx context.Context, header http.Header) error {
 	if err := s.JoinHeader(header); err != nil {
 		return err
 	}
@@ -83,7 +83,7 @@ func (w *sessionWriter) addSession() {
 	w.isAdded = true
 	// The handler's own value is no token. Replacing it would hide that, and dropping the session
 	// would lose its guarantees, so the receiver gets both and refuses them.
-	if err := w.session.WriteHeader(w.ctx, w.Header()); err != nil {
+	if err := w.session.SetHeader(w.ctx, w.Header()); err != nil {
 		w.Header().Set(ErrorHeader, describe(err))
 		w.Header().Add(SessionHeader, strings.Join(w.session.held(), ","))
 	}
@@ -115,7 +115,8 @@ func (w *sessionWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 func (w *sessionWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 // Transport is an [http.RoundTripper] that sends the session of a request's context as its header,
-// and joins the response's header into that session. A request without one passes unchanged.
+// and joins the response's header into that session. A request without one passes unchanged. Use it
+// only for your own services: a foreign token in a response fails every later call of the session.
 type Transport struct {
 	// Base makes the requests. The default is [http.DefaultTransport].
 	Base http.RoundTripper
@@ -132,7 +133,7 @@ func (t Transport) RoundTrip(request *http.Request) (*http.Response, error) {
 		return base.RoundTrip(request)
 	}
 	request = request.Clone(request.Context())
-	if err := session.WriteHeader(request.Context(), request.Header); err != nil {
+	if err := session.SetHeader(request.Context(), request.Header); err != nil {
 		if request.Body != nil {
 			request.Body.Close()
 		}

@@ -65,7 +65,7 @@ func TestASessionMakesTheRoundTripHoweverTheHandlerAnswers(t *testing.T) {
 		}
 		response.Body.Close()
 		joined := http.Header{}
-		session.WriteHeader(t.Context(), joined)
+		session.SetHeader(t.Context(), joined)
 		for _, header := range []http.Header{response.Header, joined} {
 			if got := header.Get(causalmesh.SessionHeader); got != "caller,callee" || len(request.Header) > 0 {
 				t.Errorf("%s: got %q, and the request now has %v", name, got, request.Header)

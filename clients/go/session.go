@@ -81,7 +81,10 @@ func (s *Session) JoinToken(tokens string) error {
 		if err := checkToken(token); err != nil {
 			return err
 		}
-		checked = append(checked, token)
+		// Adding a token scans those held, so a list from outside must not be long.
+		if checked = append(checked, token); len(checked) > maxJoined {
+			return errorf(ErrDamagedToken, "the list has more than 1,024 tokens: join them into a session a part at a time")
+		}
 	}
 	s.add(checked)
 	return nil

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
@@ -35,9 +36,11 @@ func TestAddressesAreReadAsPeopleWriteThem(t *testing.T) {
 }
 
 func TestNoPasswordIsRepeated(t *testing.T) {
-	for _, config := range []Config{{Address: "https://:hunter2@localhost"}, {Password: "hunter2\nmore"}} {
+	for _, config := range []Config{{Address: "https://:hunter2,more@localhost"}, {Password: "hunter2\nmore"}} {
 		_, err := New(config)
-		if text := fmt.Sprintf("%v %+v", err, config); !errors.Is(err, ErrConfig) || strings.Contains(text, "hunter2") {
+		var log strings.Builder
+		slog.New(slog.NewJSONHandler(&log, nil)).Info("starting", "config", config)
+		if text := fmt.Sprintf("%v %+v %#v %s", err, config, config, &log); !errors.Is(err, ErrConfig) || strings.Contains(text, "hunter2") {
 			t.Error(text)
 		}
 	}

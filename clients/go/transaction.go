@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"maps"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,8 +12,9 @@ import (
 	pb "causalmesh.io/client/internal/cachepb"
 )
 
-// How often Session.Transact runs its body.
-const maxRuns = 5
+// The longest pause before each new run of Session.Transact. Together they let a write reach a node
+// that the ring has left out.
+var pauses = [...]time.Duration{0, 10 * time.Millisecond, 100 * time.Millisecond, time.Second}
 
 // A Transaction reads from one snapshot, on any nodes, and makes writes that readers see whole or
 // not at all.
@@ -57,31 +58,40 @@ func (s *Session) Begin() *Transaction {
 	return &Transaction{s, &snapshot{taking: make(turnstile, 1)}, &branch{buffer: buffer{}}}
 }
 
-// Transact runs body in a transaction and commits it. If body fails after its snapshot has expired,
-// it runs again on a new one, five times at most.
+// Transact runs body in a transaction and commits it, unless body has. If body fails after its
+// snapshot has expired, it runs again on a new one, five times at most and while ctx lasts.
 func (s *Session) Transact(ctx context.Context, body func(*Transaction) error) error {
-	for run := 1; ; run++ {
+	for run := 0; ; run++ {
 		transaction := s.Begin()
 		err := body(transaction)
+		if isOver := transaction.branch.use(func(buffer) {}) != nil; isOver {
+			return err
+		}
 		if err == nil {
 			return transaction.Commit(ctx)
 		}
-		if run == maxRuns || !transaction.snapshot.expired.Load() {
+		if run == len(pauses) || !transaction.snapshot.expired.Load() || ctx.Err() != nil {
+			return err
+		}
+		select {
+		case <-time.After(pauses[run] - rand.N(pauses[run]/2+1)):
+		case <-ctx.Done():
 			return err
 		}
 	}
 }
 
-// ResumeTransaction goes on with the transaction of [Transaction.Export], in a session of its own.
-func (c *Client) ResumeTransaction(exported string) (*Transaction, error) {
-	token, entries, err := decodeContext(exported)
+// ResumeTransaction goes on with the transaction of [Transaction.Export]. Its reads keep their
+// snapshot. A commit comes after all that this session has seen, and the session sees it.
+func (s *Session) ResumeTransaction(exported string) (*Transaction, error) {
+	token, writes, err := decodeContext(exported)
 	if err != nil {
 		return nil, err
 	}
-	transaction := c.Session().Begin()
-	transaction.session.add([]string{token})
+	s.add([]string{token})
+	transaction := s.Begin()
 	transaction.snapshot.token.Store(&token)
-	transaction.branch.buffer = bufferFromLineages(entries)
+	transaction.branch.buffer = writes
 	return transaction, nil
 }
 
@@ -146,27 +156,27 @@ func (t *Transaction) Join(other *Transaction) error {
 		return errorf(ErrSnapshotMismatch, "the branches have different snapshots: join only forks and exports of one transaction")
 	}
 	var writes buffer
-	if err := other.branch.use(func(b buffer) { writes = maps.Clone(b) }); err != nil {
+	if err := other.branch.use(func(b buffer) { writes = b.share() }); err != nil {
 		return err
 	}
 	return t.branch.use(func(b buffer) { b.merge(writes) })
 }
 
-// Export returns the branch as URL-safe text, for [Client.ResumeTransaction] in any process and
+// Export returns the branch as URL-safe text, for [Session.ResumeTransaction] in any process and
 // language. The text holds the writes unsealed: keep it among your own services.
 func (t *Transaction) Export(ctx context.Context) (string, error) {
 	token, inherited, err := t.share(ctx)
 	if err != nil {
 		return "", err
 	}
-	return encodeContext(token, inherited.lineages())
+	return encodeContext(token, inherited)
 }
 
 // Commit sends the writes as one, which the transaction's session then sees. Commit one branch only,
 // after joining the others. Whatever the result, this branch is over.
 func (t *Transaction) Commit(ctx context.Context) error {
 	var writes []*pb.Entry
-	if err := t.branch.use(func(b buffer) { writes, t.branch.buffer = b.writes(), nil }); err != nil {
+	if err := t.branch.use(func(b buffer) { writes, t.branch.buffer = b.entries(), nil }); err != nil {
 		return err
 	}
 	return t.session.writeEntries(ctx, writes)
@@ -200,7 +210,7 @@ func (t *Transaction) put(write Write) error {
 // share returns what a new branch starts from.
 func (t *Transaction) share(ctx context.Context) (token string, inherited buffer, err error) {
 	if token, _, err = t.read(ctx, nil); err == nil {
-		err = t.branch.use(func(b buffer) { b.share(); inherited = maps.Clone(b) })
+		err = t.branch.use(func(b buffer) { inherited = b.share() })
 	}
 	return token, inherited, err
 }
@@ -228,6 +238,9 @@ func (t *Transaction) read(ctx context.Context, keys []string) (string, [][]byte
 	_, values, err := t.session.getMany(ctx, keys, pb.Snapshot_SNAPSHOT_CONTINUE, token)
 	if errors.Is(err, ErrSnapshotExpired) {
 		t.MarkExpired()
+		// The session learns of the newer versions, so that its next snapshot holds them even if the
+		// node that takes it is behind. Failing at that only costs another run.
+		t.session.GetMany(ctx, keys...)
 	}
 	return token, values, err
 }

@@ -27,7 +27,8 @@ func (l *link) startUnary(ctx context.Context, call *pb.Call, limit time.Duratio
 	}
 	go func() {
 		defer l.queue.endUnary()
-		ctx, cancel := context.WithTimeout(l.password.attach(ctx), limit)
+		// A caller that leaves does not reset the stream: many resets at once end a connection.
+		ctx, cancel := context.WithTimeout(l.password.attach(context.WithoutCancel(ctx)), limit)
 		defer cancel()
 		var trailer metadata.MD
 		var reached peer.Peer

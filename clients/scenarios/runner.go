@@ -93,8 +93,6 @@ func execute(name string, with []string) (results []any, err error) {
 		}
 	case "session":
 		sessions[with[0]], err = client.Resume(strings.Join(with[1:], ""))
-	case "resume_transaction":
-		transactions[with[0]], err = client.ResumeTransaction(with[1])
 	default:
 		if sessions[with[0]] != nil {
 			return onSession(with[0], name, with[1:])
@@ -114,6 +112,8 @@ func onSession(handle, name string, with []string) (results []any, err error) {
 		sessions[handle] = session.WithTimeout(millis(with[0]))
 	case "begin":
 		transactions[with[0]] = session.Begin()
+	case "resume_transaction":
+		transactions[with[0]], err = session.ResumeTransaction(with[1])
 	case "join":
 		session.Join(sessions[with[0]])
 	case "join_token":
@@ -187,6 +187,8 @@ func onTransaction(handle, name string, with []string) (results []any, err error
 		transactions[with[0]], err = transaction.Fork(ctx)
 	case "route":
 		transactions[handle] = transaction.WithRouting(routing(with[0]))
+	case "timeout":
+		transactions[handle] = transaction.WithTimeout(millis(with[0]))
 	case "session_of":
 		sessions[with[0]] = transaction.Session()
 	case "join":
@@ -229,6 +231,7 @@ func configure(words []string) causalmesh.Config {
 		Address:          settings["address"],
 		Password:         settings["password"],
 		PasswordFile:     settings["password_file"],
+		TLS:              settings["tls"] == "true",
 		CAFile:           settings["ca_file"],
 		TLSServerName:    settings["tls_server_name"],
 		Machine:          settings["machine"],

@@ -79,8 +79,6 @@ async def execute(name: str, arguments: list[bytes]) -> list[Any]:
             return [f"{it.slot}:{getattr(node, 'serving', False)}".lower() for it, node in nodes]
         case "session", [new, *tokens]:
             handles[new] = client.resume(b"".join(tokens).decode())
-        case "resume_transaction", [new, context]:
-            handles[new] = client.resume_transaction(context.decode())
         case _:
             return await on_handle(arguments[0], name, arguments[1:])
     return []
@@ -91,6 +89,8 @@ async def on_handle(handle: bytes, name: str, arguments: list[bytes]) -> list[An
     match name, arguments:
         case (("fork" | "begin"), [new]):
             handles[new] = await settle(getattr(it, name)())
+        case "resume_transaction", [new, context]:
+            handles[new] = it.resume_transaction(context.decode())
         case "session_of", [new]:
             handles[new] = it.session
         case "route", [to]:
@@ -153,6 +153,7 @@ def configure(words: list[bytes]) -> causalmesh.Settings:
     settings["timeout"] = seconds(settings["timeout"])
     settings["routing"] = routing(settings["routing"])
     settings["unary"] = settings["unary"] == "true"
+    settings["tls"] = settings.get("tls") == "true"
     settings["discovery"] = settings.get("discovery") != "false"
     return cast(causalmesh.Settings, settings)
 

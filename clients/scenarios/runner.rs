@@ -83,10 +83,6 @@ impl Runner {
                 let session = client().resume(tokens.first().map_or("", text))?;
                 self.sessions.insert(new.clone(), session);
             }
-            ("resume_transaction", [new, context]) => {
-                let transaction = client().resume_transaction(text(context))?;
-                self.transactions.insert(new.clone(), transaction);
-            }
             (_, [handle, arguments @ ..]) if self.sessions.contains_key(handle) => {
                 return self.on_session(handle, name, arguments).await;
             }
@@ -103,6 +99,9 @@ impl Runner {
             ("route", [to]) => name_as(handle, session.with_routing(routing(to))),
             ("timeout", [time]) => name_as(handle, session.with_timeout(millis(time))),
             ("begin", [new]) => drop(self.transactions.insert(new.clone(), session.begin())),
+            ("resume_transaction", [new, context]) => {
+                self.transactions.insert(new.clone(), session.resume_transaction(text(context))?);
+            }
             ("join", [other]) => session.join(&self.sessions[other]),
             ("join_token", [tokens]) => session.join_token(text(tokens))?,
             ("set", [key, value]) => session.set(key, value.clone()).await?,
@@ -136,6 +135,7 @@ impl Runner {
             ("export", []) => return Ok(words([transaction.export().await?])),
             ("fork", [new]) => name_as(new, transaction.fork().await?),
             ("route", [to]) => name_as(handle, transaction.with_routing(routing(to))),
+            ("timeout", [time]) => name_as(handle, transaction.with_timeout(millis(time))),
             ("session_of", [new]) => {
                 self.sessions.insert(new.clone(), transaction.session().clone());
             }
@@ -196,6 +196,7 @@ async fn connect(settings: &[Bytes]) -> Result<Client> {
             ("address", seeds) => builder.addresses([seeds]),
             ("password", password) => builder.password(password),
             ("password_file", path) => builder.password_file(path),
+            ("tls", _) => builder.tls(),
             ("ca_file", path) => builder.ca_file(path),
             ("tls_server_name", name) => builder.tls_server_name(name),
             ("machine", name) => builder.machine(name),

@@ -6,14 +6,18 @@ import uvicorn
 
 import causalmesh
 from causalmesh.asgi import Receive, Scope, Send, SessionMiddleware, current_session
+from causalmesh.errors import DamagedTokenError, ForeignTokenError
 
 
 async def blocked(scope: Scope, receive: Receive, send: Send) -> None:
     """`PUT /blocked/NAME` blocks a reader. `GET` answers 204 if they are blocked, else 404."""
     session, key = current_session(), "blocked:" + scope["path"].removeprefix("/blocked/")
-    if scope["method"] == "PUT":
-        await session.set(key, "yes")
-    status = 204 if await session.get(key) else 404
+    try:
+        if scope["method"] == "PUT":
+            await session.set(key, "yes")
+        status = 204 if await session.get(key) else 404
+    except (DamagedTokenError, ForeignTokenError):
+        status = 400
     await send({"type": "http.response.start", "status": status})
     await send({"type": "http.response.body"})
 

@@ -56,6 +56,9 @@ func demonstrate(ctx context.Context, transactions bool) error {
 		return err
 	}
 	fmt.Printf("%d reviews written, %d read back, by functions on %d nodes\n", users*reviewsEach, len(reviews), len(p.hosts))
+	if lost := users*reviewsEach - len(reviews); lost != 0 {
+		return fmt.Errorf("%d reviews were lost", lost)
+	}
 	return nil
 }
 

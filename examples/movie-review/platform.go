@@ -43,7 +43,7 @@ func (p *platform) startHost(slot int) error {
 	routes := http.NewServeMux()
 	for name, function := range functions {
 		routes.HandleFunc("POST /"+name, func(w http.ResponseWriter, request *http.Request) {
-			reply, err := run(client, function, request)
+			reply, err := run(function, request)
 			if err != nil {
 				reply = message{Error: err.Error(), IsExpired: errors.Is(err, causalmesh.ErrSnapshotExpired)}
 			}
@@ -55,12 +55,12 @@ func (p *platform) startHost(slot int) error {
 	return nil
 }
 
-func run(client *causalmesh.Client, function function, request *http.Request) (reply message, err error) {
+func run(function function, request *http.Request) (reply message, err error) {
 	ctx := request.Context()
 	c := cache{session: causalmesh.FromContext(ctx)}
 	var call message
 	if err = json.NewDecoder(request.Body).Decode(&call); err == nil && call.Transaction != "" {
-		c.transaction, err = client.ResumeTransaction(call.Transaction)
+		c.transaction, err = c.session.ResumeTransaction(call.Transaction)
 	}
 	if err == nil {
 		reply.Output, err = function(ctx, c, call.Input)
@@ -102,7 +102,7 @@ func (p *platform) invoke(ctx context.Context, c cache, name string, in input) (
 	if c.transaction == nil {
 		return reply.Output, nil
 	}
-	branch, err := p.client.ResumeTransaction(reply.Transaction)
+	branch, err := c.session.ResumeTransaction(reply.Transaction)
 	if err != nil {
 		return nil, err
 	}

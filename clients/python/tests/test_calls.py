@@ -1,6 +1,9 @@
 import asyncio
+import gc
 import math
 import os
+import socket
+import threading
 from datetime import timedelta
 
 import pytest
@@ -30,6 +33,32 @@ def test_a_value_of_the_wrong_type_is_not_stored_as_something_else(offline):
             session.set("key", value)
     with pytest.raises(TypeError):
         session.get_many("key")
+    with pytest.raises(TypeError):
+        session.write({"k1": "value"})
+
+
+def test_an_async_body_is_not_taken_for_done_by_a_blocking_transaction(offline):
+    async def body(transaction):
+        transaction.set("key", "value")
+
+    with pytest.raises(TypeError, match="AsyncClient"):
+        causalmesh.Client.wrap(offline).session().transact(body)
+
+
+def test_a_client_closes_when_its_last_session_is_dropped():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        before = set(threading.enumerate())
+        session = causalmesh.Client(address=f"127.0.0.1:{silent.getsockname()[1]}").session()
+        ours = [it for it in set(threading.enumerate()) - before if "causalmesh" in it.name]
+        gc.collect()
+        with pytest.raises(errors.UnavailableError, match="did not answer"):
+            session.with_timeout(0.05).get("key")
+        del session
+        gc.collect()
+        for thread in ours:
+            thread.join(90)
+        assert ours
+        assert not any(thread.is_alive() for thread in ours)
 
 
 def test_a_call_that_waits_leaves_the_loop_free_and_ends_with_its_task_or_client(offline):
@@ -53,3 +82,5 @@ def test_a_client_from_before_a_fork_says_so(offline, monkeypatch):
         patch.setattr(os, "getpid", lambda: 0)
         with pytest.raises(errors.ConfigError, match="fork"):
             asyncio.run(offline.session().get("key"))
+        with pytest.raises(errors.ConfigError, match="spawn"):
+            causalmesh.Client(address="127.0.0.1:1")

@@ -34,11 +34,15 @@ def test_what_is_no_address_is_refused(text):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"address": "https://:hunter2@localhost"},
+        {"address": "https://:hunter2,more@localhost"},
+        {"address": ["localhost"]},
         {"password": "hunter2\nmore"},
         {"pasword": "hunter2"},
         {"routing": "nearest"},
+        {"routing": True},
+        {"routing": 64},
         {"timeout": float("nan")},
+        {"timeout": None},
     ],
 )
 def test_a_bad_setting_is_refused_and_no_password_is_repeated(settings):

@@ -12,7 +12,7 @@ async fn main() -> Result<(), Error> {
 
             // Another service does its part, and sends the context back.
             let reply = rate(&client, &transaction.export().await?).await?;
-            transaction.join(&client.resume_transaction(&reply)?)
+            transaction.join(&session.resume_transaction(&reply)?)
         })
         .await?;
 
@@ -21,7 +21,7 @@ async fn main() -> Result<(), Error> {
 }
 
 async fn rate(client: &Client, context: &str) -> Result<String, Error> {
-    let branch = client.resume_transaction(context)?;
+    let branch = client.session().resume_transaction(context)?;
     branch.set("review:1:stars", "5")?;
     branch.export().await
 }

@@ -162,7 +162,9 @@ impl Builder {
         } else {
             self.addresses.join(",")
         };
-        let texts = list.trim_end_matches([',', ' ']).split(',');
+        // A password may hold a comma, and its first part must not be quoted as a bad address.
+        let is_whole = list.contains(['@', '?']);
+        let texts = list.trim_end_matches([',', ' ']).split(|c| c == ',' && !is_whole);
         let (seeds, schemes): (Vec<_>, Vec<_>) =
             texts.map(Address::parse).collect::<Result<_>>()?;
         let tls = self.tls

@@ -24,6 +24,10 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 type Attempts = SmallVec<[Attempt; 1]>;
 
+pub(crate) fn is_read(request: &Request) -> bool {
+    matches!(request, Request::Get(_) | Request::GetMany(_))
+}
+
 /// Returns the answer and the slot of the node that gave it.
 pub(crate) async fn call(
     client: &Client,
@@ -31,7 +35,7 @@ pub(crate) async fn call(
     last_slot: Option<u32>,
 ) -> Result<(Response, u32)> {
     limits::check_request(&request)?;
-    let is_read = matches!(request, Request::Get(_) | Request::GetMany(_));
+    let is_read = is_read(&request);
     let max_open = if is_read { MAX_OPEN_READS } else { 1 };
     let mut call = Call { request: Some(request), ..Call::default() };
     let (cluster, timeout) = (client.cluster(), client.timeout());

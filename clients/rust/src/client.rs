@@ -2,10 +2,7 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use crate::{
-    Builder, ClusterStatus, Members, Result, Routing, Session, Transaction, cluster::Cluster,
-    status,
-};
+use crate::{Builder, ClusterStatus, Members, Result, Routing, Session, cluster::Cluster, status};
 
 const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
 
@@ -59,11 +56,6 @@ impl Client {
         let session = self.session();
         session.join_token(tokens)?;
         Ok(session)
-    }
-
-    /// Goes on with the transaction of [`Transaction::export`], in a session of its own.
-    pub fn resume_transaction(&self, context: &str) -> Result<Transaction> {
-        Transaction::resume(self.session(), context)
     }
 
     /// A handle on the same connections whose sessions route their calls this way.

@@ -35,6 +35,7 @@ pub use builder::{Builder, Transport};
 pub use bytes::Bytes;
 pub use client::Client;
 pub use error::{Error, Result};
+pub use limits::MAX_VALUE_BYTES;
 pub use operations::{Swap, Ttl};
 pub use routing::Routing;
 pub use session::Session;

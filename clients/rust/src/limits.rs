@@ -6,7 +6,8 @@ use causalmesh_proto::v1::{Entry, call::Request, update_request::Change};
 use crate::{Bytes, Error, Result};
 
 const MAX_KEY_BYTES: usize = 8 << 10;
-const MAX_VALUE_BYTES: usize = 8 << 20;
+/// The length of the longest value.
+pub const MAX_VALUE_BYTES: usize = 8 << 20;
 const MAX_REQUEST_BYTES: usize = 32 << 20;
 const MAX_KEYS: usize = 10_000;
 

@@ -23,8 +23,8 @@ pub const ERROR_HEADER: HeaderName = HeaderName::from_static("causalmesh-error")
 
 /// Joins every token in the headers into the session.
 pub fn join_header(session: &Session, headers: &HeaderMap) -> Result<()> {
-    let mut values = headers.get_all(SESSION_HEADER).iter();
-    values.try_for_each(|value| session.join_token(&String::from_utf8_lossy(value.as_bytes())))
+    let lists: Vec<_> = headers.get_all(SESSION_HEADER).iter().map(HeaderValue::as_bytes).collect();
+    session.join_token(&String::from_utf8_lossy(&lists.join(&b',')))
 }
 
 /// Joins the tokens that the headers hold already, and puts the session in their place.
@@ -116,7 +116,8 @@ fn refusal<Out: Default>(status: StatusCode, error: &crate::Error) -> Response<O
 }
 
 /// Sends the [`Session`] in an outgoing request's extensions as its header, and joins the response's
-/// header into that session. A request without one passes unchanged.
+/// header into that session. A request without one passes unchanged. Use it only for your own
+/// services: a foreign token in a response fails every later call of the session.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct PropagateLayer;
 

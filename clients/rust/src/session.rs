@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 
 use crate::{
     Bytes, Client, Error, Result, Routing,
-    call::call,
-    tokens::{Sent, Tokens, check_token},
+    call::{call, is_read},
+    tokens::{Sent, Tokens, split_tokens},
 };
 
 /// A node opens every token of every call, so more than this are joined first, once for all tasks.
@@ -72,9 +72,7 @@ impl Session {
 
     /// Like [`Session::join`], for what [`Client::resume`] takes.
     pub fn join_token(&self, tokens: &str) -> Result<()> {
-        let tokens = || tokens.split(',').map(str::trim).filter(|token| !token.is_empty());
-        tokens().try_for_each(check_token)?;
-        self.add_tokens(tokens());
+        self.add_tokens(split_tokens(tokens)?.into_iter());
         Ok(())
     }
 
@@ -143,7 +141,7 @@ impl Session {
         sent: Option<Sent>,
         read: impl FnOnce(Response) -> Option<(String, T)>,
     ) -> Result<T> {
-        let is_read = matches!(request, Request::Get(_) | Request::GetMany(_));
+        let is_read = is_read(&request);
         let (response, slot) = call(&self.client, request, self.last_slot()).await?;
         let Some((token, result)) = read(response).filter(|(token, _)| !token.is_empty()) else {
             let cause = format!("the answer of the node in slot {slot} does not fit the call");

@@ -37,9 +37,9 @@ impl Tokens {
         }
     }
 
-    /// All tokens, or `None` if they are more than `limit`.
+    /// All tokens, or `None` if they are more than `limit`, which one call can join.
     pub fn send_all(&self, limit: usize) -> Option<(Vec<String>, Sent)> {
-        (self.len() <= limit.min(MAX_JOINED)).then(|| self.send_oldest())
+        (self.len() <= limit).then(|| self.send_oldest())
     }
 
     /// As many as a node joins in one call.
@@ -52,6 +52,18 @@ impl Tokens {
         self.held.retain(|(serial, _)| *serial >= sent.0);
         self.add(reply);
     }
+}
+
+/// The tokens of a list from outside. Its length is bounded, since adding each scans those held.
+pub(crate) fn split_tokens(list: &str) -> Result<Vec<&str>> {
+    let tokens = list.split(',').map(str::trim).filter(|token| !token.is_empty());
+    let tokens: Vec<_> = tokens.take(MAX_JOINED + 1).collect();
+    if tokens.len() > MAX_JOINED {
+        let fix = "the list has more than 1,024 tokens: join them into a session a part at a time";
+        return Err(Error::DamagedToken(fix.into()));
+    }
+    tokens.iter().copied().try_for_each(check_token)?;
+    Ok(tokens)
 }
 
 /// Checks what can be told without opening a token, so that it is safe in a header or a message.
@@ -88,7 +100,6 @@ mod tests {
     fn tokens_beyond_one_call_wait_for_the_next() {
         let mut tokens = Tokens::default();
         (0..MAX_JOINED + 2).for_each(|number| tokens.add(number.to_string()));
-        assert!(tokens.send_all(usize::MAX).is_none());
         let (oldest, sent) = tokens.send_oldest();
         assert_eq!(oldest.len(), MAX_JOINED);
         tokens.replace(sent, "joined".into());

@@ -2,6 +2,7 @@
 package main
 
 import (
+	"errors"
 	"flag"
 	"io"
 	"log"
@@ -38,8 +39,17 @@ func write(w http.ResponseWriter, request *http.Request) {
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 	} else if err := causalmesh.FromContext(ctx).Set(ctx, "post", post); err != nil {
-		http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		fail(w, err)
 	}
+}
+
+// fail does not invite the caller to try again with a token that can never work.
+func fail(w http.ResponseWriter, err error) {
+	status := http.StatusServiceUnavailable
+	if errors.Is(err, causalmesh.ErrDamagedToken) || errors.Is(err, causalmesh.ErrForeignToken) {
+		status = http.StatusBadRequest
+	}
+	http.Error(w, err.Error(), status)
 }
 
 func read(w http.ResponseWriter, request *http.Request) {
@@ -51,7 +61,7 @@ func read(w http.ResponseWriter, request *http.Request) {
 	}
 	switch {
 	case err != nil:
-		http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		fail(w, err)
 	case listed == http.StatusNotFound:
 		w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 		w.Write(post)

@@ -99,7 +99,7 @@ impl Flow<'_> {
             }
             Context::Transaction(transaction) => {
                 text = transaction.export().await?;
-                Context::Transaction(node.resume_transaction(&text)?)
+                Context::Transaction(node.session().resume_transaction(&text)?)
             }
         };
         self.tally.longest_token = self.tally.longest_token.max(text.len());

@@ -1778,6 +1778,127 @@ func (x *Error) GetMessage() string {
 	return ""
 }
 
+// A transaction on its way between two processes. Client libraries make and read this; nodes never
+// see it. As text it is "t1." and then, in unpadded URL-safe base64, its encoding followed by the
+// four bytes of that encoding's CRC-32 (IEEE, big-endian).
+type TransactionContext struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The token that names the snapshot.
+	Snapshot string `protobuf:"bytes,1,opt,name=snapshot,proto3" json:"snapshot,omitempty"`
+	// One for each key, sorted by key.
+	Writes        []*BufferedWrite `protobuf:"bytes,2,rep,name=writes,proto3" json:"writes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TransactionContext) Reset() {
+	*x = TransactionContext{}
+	mi := &file_causalmesh_v1_cache_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TransactionContext) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TransactionContext) ProtoMessage() {}
+
+func (x *TransactionContext) ProtoReflect() protoreflect.Message {
+	mi := &file_causalmesh_v1_cache_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TransactionContext.ProtoReflect.Descriptor instead.
+func (*TransactionContext) Descriptor() ([]byte, []int) {
+	return file_causalmesh_v1_cache_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *TransactionContext) GetSnapshot() string {
+	if x != nil {
+		return x.Snapshot
+	}
+	return ""
+}
+
+func (x *TransactionContext) GetWrites() []*BufferedWrite {
+	if x != nil {
+		return x.Writes
+	}
+	return nil
+}
+
+// A join keeps its own write of a key if the other branch's id is its id or one that it has replaced.
+// Otherwise it takes the other's. Either way, the write that stays has replaced all the rest.
+type BufferedWrite struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Entry *Entry                 `protobuf:"bytes,1,opt,name=entry,proto3" json:"entry,omitempty"`
+	// Random and not zero. A write gets it when another branch first sees it.
+	Id uint64 `protobuf:"fixed64,2,opt,name=id,proto3" json:"id,omitempty"`
+	// In ascending order.
+	Replaced      []uint64 `protobuf:"fixed64,3,rep,packed,name=replaced,proto3" json:"replaced,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BufferedWrite) Reset() {
+	*x = BufferedWrite{}
+	mi := &file_causalmesh_v1_cache_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BufferedWrite) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BufferedWrite) ProtoMessage() {}
+
+func (x *BufferedWrite) ProtoReflect() protoreflect.Message {
+	mi := &file_causalmesh_v1_cache_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BufferedWrite.ProtoReflect.Descriptor instead.
+func (*BufferedWrite) Descriptor() ([]byte, []int) {
+	return file_causalmesh_v1_cache_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *BufferedWrite) GetEntry() *Entry {
+	if x != nil {
+		return x.Entry
+	}
+	return nil
+}
+
+func (x *BufferedWrite) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *BufferedWrite) GetReplaced() []uint64 {
+	if x != nil {
+		return x.Replaced
+	}
+	return nil
+}
+
 var File_causalmesh_v1_cache_proto protoreflect.FileDescriptor
 
 const file_causalmesh_v1_cache_proto_rawDesc = "" +
@@ -1896,7 +2017,14 @@ const file_causalmesh_v1_cache_proto_rawDesc = "" +
 	"\bresponse\"O\n" +
 	"\x05Error\x12,\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x18.causalmesh.v1.ErrorCodeR\x04code\x12\x18\n" +
-	"\amessage\x18\x02 \x01(\tR\amessage*O\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\"f\n" +
+	"\x12TransactionContext\x12\x1a\n" +
+	"\bsnapshot\x18\x01 \x01(\tR\bsnapshot\x124\n" +
+	"\x06writes\x18\x02 \x03(\v2\x1c.causalmesh.v1.BufferedWriteR\x06writes\"g\n" +
+	"\rBufferedWrite\x12*\n" +
+	"\x05entry\x18\x01 \x01(\v2\x14.causalmesh.v1.EntryR\x05entry\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x1a\n" +
+	"\breplaced\x18\x03 \x03(\x06R\breplaced*O\n" +
 	"\bSnapshot\x12\x18\n" +
 	"\x14SNAPSHOT_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eSNAPSHOT_BEGIN\x10\x01\x12\x15\n" +
@@ -1946,33 +2074,35 @@ func file_causalmesh_v1_cache_proto_rawDescGZIP() []byte {
 }
 
 var file_causalmesh_v1_cache_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_causalmesh_v1_cache_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_causalmesh_v1_cache_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
 var file_causalmesh_v1_cache_proto_goTypes = []any{
-	(Snapshot)(0),           // 0: causalmesh.v1.Snapshot
-	(ErrorCode)(0),          // 1: causalmesh.v1.ErrorCode
-	(*GetRequest)(nil),      // 2: causalmesh.v1.GetRequest
-	(*GetResponse)(nil),     // 3: causalmesh.v1.GetResponse
-	(*Item)(nil),            // 4: causalmesh.v1.Item
-	(*GetManyRequest)(nil),  // 5: causalmesh.v1.GetManyRequest
-	(*GetManyResponse)(nil), // 6: causalmesh.v1.GetManyResponse
-	(*SetRequest)(nil),      // 7: causalmesh.v1.SetRequest
-	(*SetManyRequest)(nil),  // 8: causalmesh.v1.SetManyRequest
-	(*Entry)(nil),           // 9: causalmesh.v1.Entry
-	(*DeleteRequest)(nil),   // 10: causalmesh.v1.DeleteRequest
-	(*WriteResponse)(nil),   // 11: causalmesh.v1.WriteResponse
-	(*UpdateRequest)(nil),   // 12: causalmesh.v1.UpdateRequest
-	(*CompareAndSet)(nil),   // 13: causalmesh.v1.CompareAndSet
-	(*Invalidate)(nil),      // 14: causalmesh.v1.Invalidate
-	(*UpdateResponse)(nil),  // 15: causalmesh.v1.UpdateResponse
-	(*StatusRequest)(nil),   // 16: causalmesh.v1.StatusRequest
-	(*StatusResponse)(nil),  // 17: causalmesh.v1.StatusResponse
-	(*Members)(nil),         // 18: causalmesh.v1.Members
-	(*Member)(nil),          // 19: causalmesh.v1.Member
-	(*BatchRequest)(nil),    // 20: causalmesh.v1.BatchRequest
-	(*Call)(nil),            // 21: causalmesh.v1.Call
-	(*BatchResponse)(nil),   // 22: causalmesh.v1.BatchResponse
-	(*Answer)(nil),          // 23: causalmesh.v1.Answer
-	(*Error)(nil),           // 24: causalmesh.v1.Error
+	(Snapshot)(0),              // 0: causalmesh.v1.Snapshot
+	(ErrorCode)(0),             // 1: causalmesh.v1.ErrorCode
+	(*GetRequest)(nil),         // 2: causalmesh.v1.GetRequest
+	(*GetResponse)(nil),        // 3: causalmesh.v1.GetResponse
+	(*Item)(nil),               // 4: causalmesh.v1.Item
+	(*GetManyRequest)(nil),     // 5: causalmesh.v1.GetManyRequest
+	(*GetManyResponse)(nil),    // 6: causalmesh.v1.GetManyResponse
+	(*SetRequest)(nil),         // 7: causalmesh.v1.SetRequest
+	(*SetManyRequest)(nil),     // 8: causalmesh.v1.SetManyRequest
+	(*Entry)(nil),              // 9: causalmesh.v1.Entry
+	(*DeleteRequest)(nil),      // 10: causalmesh.v1.DeleteRequest
+	(*WriteResponse)(nil),      // 11: causalmesh.v1.WriteResponse
+	(*UpdateRequest)(nil),      // 12: causalmesh.v1.UpdateRequest
+	(*CompareAndSet)(nil),      // 13: causalmesh.v1.CompareAndSet
+	(*Invalidate)(nil),         // 14: causalmesh.v1.Invalidate
+	(*UpdateResponse)(nil),     // 15: causalmesh.v1.UpdateResponse
+	(*StatusRequest)(nil),      // 16: causalmesh.v1.StatusRequest
+	(*StatusResponse)(nil),     // 17: causalmesh.v1.StatusResponse
+	(*Members)(nil),            // 18: causalmesh.v1.Members
+	(*Member)(nil),             // 19: causalmesh.v1.Member
+	(*BatchRequest)(nil),       // 20: causalmesh.v1.BatchRequest
+	(*Call)(nil),               // 21: causalmesh.v1.Call
+	(*BatchResponse)(nil),      // 22: causalmesh.v1.BatchResponse
+	(*Answer)(nil),             // 23: causalmesh.v1.Answer
+	(*Error)(nil),              // 24: causalmesh.v1.Error
+	(*TransactionContext)(nil), // 25: causalmesh.v1.TransactionContext
+	(*BufferedWrite)(nil),      // 26: causalmesh.v1.BufferedWrite
 }
 var file_causalmesh_v1_cache_proto_depIdxs = []int32{
 	4,  // 0: causalmesh.v1.GetResponse.item:type_name -> causalmesh.v1.Item
@@ -1999,27 +2129,29 @@ var file_causalmesh_v1_cache_proto_depIdxs = []int32{
 	11, // 21: causalmesh.v1.Answer.write:type_name -> causalmesh.v1.WriteResponse
 	15, // 22: causalmesh.v1.Answer.update:type_name -> causalmesh.v1.UpdateResponse
 	1,  // 23: causalmesh.v1.Error.code:type_name -> causalmesh.v1.ErrorCode
-	2,  // 24: causalmesh.v1.Cache.Get:input_type -> causalmesh.v1.GetRequest
-	5,  // 25: causalmesh.v1.Cache.GetMany:input_type -> causalmesh.v1.GetManyRequest
-	7,  // 26: causalmesh.v1.Cache.Set:input_type -> causalmesh.v1.SetRequest
-	8,  // 27: causalmesh.v1.Cache.SetMany:input_type -> causalmesh.v1.SetManyRequest
-	10, // 28: causalmesh.v1.Cache.Delete:input_type -> causalmesh.v1.DeleteRequest
-	12, // 29: causalmesh.v1.Cache.Update:input_type -> causalmesh.v1.UpdateRequest
-	16, // 30: causalmesh.v1.Cache.Status:input_type -> causalmesh.v1.StatusRequest
-	20, // 31: causalmesh.v1.Cache.Batch:input_type -> causalmesh.v1.BatchRequest
-	3,  // 32: causalmesh.v1.Cache.Get:output_type -> causalmesh.v1.GetResponse
-	6,  // 33: causalmesh.v1.Cache.GetMany:output_type -> causalmesh.v1.GetManyResponse
-	11, // 34: causalmesh.v1.Cache.Set:output_type -> causalmesh.v1.WriteResponse
-	11, // 35: causalmesh.v1.Cache.SetMany:output_type -> causalmesh.v1.WriteResponse
-	11, // 36: causalmesh.v1.Cache.Delete:output_type -> causalmesh.v1.WriteResponse
-	15, // 37: causalmesh.v1.Cache.Update:output_type -> causalmesh.v1.UpdateResponse
-	17, // 38: causalmesh.v1.Cache.Status:output_type -> causalmesh.v1.StatusResponse
-	22, // 39: causalmesh.v1.Cache.Batch:output_type -> causalmesh.v1.BatchResponse
-	32, // [32:40] is the sub-list for method output_type
-	24, // [24:32] is the sub-list for method input_type
-	24, // [24:24] is the sub-list for extension type_name
-	24, // [24:24] is the sub-list for extension extendee
-	0,  // [0:24] is the sub-list for field type_name
+	26, // 24: causalmesh.v1.TransactionContext.writes:type_name -> causalmesh.v1.BufferedWrite
+	9,  // 25: causalmesh.v1.BufferedWrite.entry:type_name -> causalmesh.v1.Entry
+	2,  // 26: causalmesh.v1.Cache.Get:input_type -> causalmesh.v1.GetRequest
+	5,  // 27: causalmesh.v1.Cache.GetMany:input_type -> causalmesh.v1.GetManyRequest
+	7,  // 28: causalmesh.v1.Cache.Set:input_type -> causalmesh.v1.SetRequest
+	8,  // 29: causalmesh.v1.Cache.SetMany:input_type -> causalmesh.v1.SetManyRequest
+	10, // 30: causalmesh.v1.Cache.Delete:input_type -> causalmesh.v1.DeleteRequest
+	12, // 31: causalmesh.v1.Cache.Update:input_type -> causalmesh.v1.UpdateRequest
+	16, // 32: causalmesh.v1.Cache.Status:input_type -> causalmesh.v1.StatusRequest
+	20, // 33: causalmesh.v1.Cache.Batch:input_type -> causalmesh.v1.BatchRequest
+	3,  // 34: causalmesh.v1.Cache.Get:output_type -> causalmesh.v1.GetResponse
+	6,  // 35: causalmesh.v1.Cache.GetMany:output_type -> causalmesh.v1.GetManyResponse
+	11, // 36: causalmesh.v1.Cache.Set:output_type -> causalmesh.v1.WriteResponse
+	11, // 37: causalmesh.v1.Cache.SetMany:output_type -> causalmesh.v1.WriteResponse
+	11, // 38: causalmesh.v1.Cache.Delete:output_type -> causalmesh.v1.WriteResponse
+	15, // 39: causalmesh.v1.Cache.Update:output_type -> causalmesh.v1.UpdateResponse
+	17, // 40: causalmesh.v1.Cache.Status:output_type -> causalmesh.v1.StatusResponse
+	22, // 41: causalmesh.v1.Cache.Batch:output_type -> causalmesh.v1.BatchResponse
+	34, // [34:42] is the sub-list for method output_type
+	26, // [26:34] is the sub-list for method input_type
+	26, // [26:26] is the sub-list for extension type_name
+	26, // [26:26] is the sub-list for extension extendee
+	0,  // [0:26] is the sub-list for field type_name
 }
 
 func init() { file_causalmesh_v1_cache_proto_init() }
@@ -2057,7 +2189,7 @@ func file_causalmesh_v1_cache_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_causalmesh_v1_cache_proto_rawDesc), len(file_causalmesh_v1_cache_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   23,
+			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

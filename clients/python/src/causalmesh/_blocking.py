@@ -1,5 +1,6 @@
 """The client for threads. Each class wraps its asyncio twin, which holds all the logic."""
 
+import inspect
 from collections.abc import Callable, Coroutine
 from functools import wraps
 from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar, Unpack
@@ -9,7 +10,7 @@ from ._routing import Routing
 from ._session import AsyncSession
 from ._settings import Seconds, Settings
 from ._transaction import AsyncTransaction
-from ._waiting import run_blocking
+from ._waiting import call_in_mode, run_blocking
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -124,11 +125,20 @@ class Session(_Blocking[AsyncSession]):
         """See `AsyncSession.begin`."""
         return Transaction.wrap(self._twin.begin())
 
+    def resume_transaction(self, context: str) -> Transaction:
+        """See `AsyncSession.resume_transaction`."""
+        return Transaction.wrap(self._twin.resume_transaction(context))
+
     def transact(self, body: Callable[[Transaction], T]) -> T:
         """See `AsyncSession.transact`."""
 
         async def run(transaction: AsyncTransaction) -> T:
-            return body(Transaction.wrap(transaction))
+            # The body may run an event loop of its own, which an `AsyncClient` must not block.
+            result = call_in_mode(False, lambda: body(Transaction.wrap(transaction)))
+            if inspect.iscoroutine(result):
+                result.close()
+                raise TypeError("the body is async: give a plain function, or use AsyncClient")
+            return result
 
         return run_blocking(self._twin.transact(run))
 
@@ -164,7 +174,3 @@ class Client(_Blocking[AsyncClient]):
     def resume(self, tokens: str | None) -> Session:
         """See `AsyncClient.resume`."""
         return Session.wrap(self._twin.resume(tokens))
-
-    def resume_transaction(self, context: str) -> Transaction:
-        """See `AsyncClient.resume_transaction`."""
-        return Transaction.wrap(self._twin.resume_transaction(context))

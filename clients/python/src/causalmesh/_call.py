@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from ._cluster import Cluster, jitter
+from ._cluster import Cluster, Owner, jitter
 from ._failures import TRANSIENT, LateError, LostError, outcome_unknown
 from ._link import Link
 from ._routing import Routing, Wish
@@ -35,6 +35,7 @@ class Courier:
     """Takes calls to a cluster, with one routing and one timeout."""
 
     cluster: Cluster
+    owner: Owner
     routing: Routing
     timeout: float
 

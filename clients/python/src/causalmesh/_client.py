@@ -4,10 +4,8 @@ import copy
 from dataclasses import replace
 from typing import Self, Unpack
 
-from ._buffer import Buffer
 from ._call import Courier
 from ._cluster import Cluster
-from ._context import decode_context
 from ._routing import Routing, checked_routing
 from ._session import AsyncSession
 from ._settings import (
@@ -19,7 +17,6 @@ from ._settings import (
     with_environment,
 )
 from ._status import Member, Members, NodeStatus, collect_status, members_from_wire
-from ._transaction import AsyncTransaction, Snapshot
 from .errors import Error
 
 
@@ -27,14 +24,15 @@ class AsyncClient:
     """Connections to one cluster. It belongs to no event loop, but to the process that made it.
 
     It connects in the background, and calls wait for a node until their deadline. `async with`
-    does `connect` and `close`.
+    does `connect` and `close`. It also closes once it and its sessions are garbage.
     """
 
     def __init__(self, **settings: Unpack[Settings]) -> None:
         check_names(settings)
         routing = checked_routing(settings.get("routing", "local"))
         timeout = checked_timeout(settings.get("timeout", DEFAULT_TIMEOUT))
-        self._courier = Courier(Cluster(settings), routing, timeout)
+        cluster = Cluster(settings)
+        self._courier = Courier(cluster, cluster.owner(), routing, timeout)
 
     @classmethod
     def from_env(cls, **settings: Unpack[Settings]) -> Self:
@@ -81,11 +79,6 @@ class AsyncClient:
         session = self.session()
         session.join_token(tokens)
         return session
-
-    def resume_transaction(self, context: str) -> AsyncTransaction:
-        """Goes on with an exported transaction, in a session of its own."""
-        token, entries = decode_context(context)
-        return AsyncTransaction(self.resume(token), Snapshot(token), Buffer(entries))
 
     def with_routing(self, routing: Routing) -> Self:
         """A handle on the same connections whose sessions route their calls this way."""

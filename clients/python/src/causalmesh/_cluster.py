@@ -9,9 +9,11 @@ import copy
 import itertools
 import logging
 import os
+import queue
 import random
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -36,21 +38,34 @@ _MEMBER_GRACE = 0.25
 # Not the module's own generator, whose sequence belongs to an application that has seeded it.
 _random = random.SystemRandom()
 
+# gRPC does not survive a fork while it has connections, even for new ones in the child.
+_open: set["Cluster"] = set()
+
 
 def jitter(pause: float) -> float:
     return pause * _random.uniform(0.5, 1.0)
 
 
+class Owner:
+    """What the caller's handles hold and the cluster's threads do not. The cluster ends with it."""
+
+
 class Cluster:
     def __init__(self, settings: Settings) -> None:
+        if any(cluster._process != os.getpid() for cluster in _open.copy()):
+            raise ConfigError(
+                "this process was forked while a client was open: close it before the fork, "
+                'or use the start method "spawn" or "forkserver"'
+            )
         self.dialer = Dialer(settings)
         self.discovery = settings.get("discovery", True)
         self._unary, self._machine = settings.get("unary", False), settings.get("machine")
-        self._process = os.getpid()
+        self._process: int = os.getpid()
         # Starts at random, so that clients do not all pick one node.
         self._home = _random.getrandbits(32)
         self._turns = itertools.count(self._home)
         self._changed = Signal()
+        self._unwanted: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self._targets: dict[Address, Target] = {}
         self.ring: pb.Members | None = None
@@ -58,12 +73,27 @@ class Cluster:
         self.routes = Routes([])
         with self._lock:
             self._follow()
+        _open.add(self)
         atexit.register(self.close)
+
+    def owner(self) -> Owner:
+        def close_when_unwanted() -> None:
+            self._unwanted.get()
+            if not self.dialer.is_closed:
+                self.close()
+
+        # A finalizer may interrupt a thread that holds any lock, so it only wakes this one.
+        threading.Thread(target=close_when_unwanted, name="causalmesh closer", daemon=True).start()
+        owner = Owner()
+        weakref.finalize(owner, self._unwanted.put, None).atexit = False
+        return owner
 
     def close(self) -> None:
         atexit.unregister(self.close)
         if os.getpid() == self._process:
             self.dialer.close()
+            _open.discard(self)
+            self._unwanted.put(None)
             with self._lock:
                 self._follow()
 
@@ -74,7 +104,7 @@ class Cluster:
 
     def check_usable(self) -> None:
         if os.getpid() != self._process:
-            raise ConfigError("the client was made before a fork: make one in each process")
+            raise ConfigError("the client was made before a fork: make it only after the fork")
         if self.dialer.is_closed:
             raise UnavailableError("the client is closed")
 

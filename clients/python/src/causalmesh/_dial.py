@@ -46,7 +46,11 @@ class Dialer:
     """Opens channels, and closes those that are left when it is closed."""
 
     def __init__(self, settings: Settings) -> None:
-        texts = (settings.get("address") or _DEFAULT_ADDRESS).rstrip(", ").split(",")
+        seeds = settings.get("address") or _DEFAULT_ADDRESS
+        if not isinstance(seeds, str):
+            raise ConfigError('the address is text: write "HOST:PORT,HOST:PORT" for several')
+        # A password may hold a comma, and its first part must not be quoted as a bad address.
+        texts = [seeds] if "@" in seeds or "?" in seeds else seeds.rstrip(", ").split(",")
         parsed = [parse_address(text) for text in texts]
         self.seeds = [address for address, _ in parsed]
         wishes = {wants_tls for _, wants_tls in parsed}

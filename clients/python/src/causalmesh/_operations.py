@@ -7,7 +7,17 @@ from typing import NamedTuple, TypeVar
 from ._exchange import Exchange
 from ._failures import outcome_unknown
 from ._settings import Seconds
-from ._write import Data, Write, check_entries, to_bytes, to_entry, to_keys, to_ttl_ms, value_of
+from ._write import (
+    Data,
+    Write,
+    check_entries,
+    to_bytes,
+    to_entries,
+    to_entry,
+    to_keys,
+    to_ttl_ms,
+    value_of,
+)
 from .errors import NotAnIntegerError
 from .v1 import cache_pb2 as pb
 
@@ -53,7 +63,7 @@ class Operations(Exchange):
 
     async def write(self, writes: Iterable[Write]) -> None:
         """Sets and deletes keys as one write. Of several for one key, the last counts."""
-        await self._write_entries([to_entry(*write) for write in writes])
+        await self._write_entries(to_entries(writes))
 
     async def delete(self, key: Data) -> None:
         """Deletes a key, whether or not it is there."""

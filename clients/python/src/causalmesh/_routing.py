@@ -22,8 +22,10 @@ _MAX_SLOTS = 64
 
 
 def checked_routing(routing: Routing) -> Routing:
-    if routing not in ("local", "spread", "hop") and not isinstance(routing, int):
-        raise ConfigError(f'{routing!r} is no routing: give "local", "spread", "hop" or a slot')
+    if isinstance(routing, bool) or routing not in ("local", "spread", "hop", *range(_MAX_SLOTS)):
+        raise ConfigError(
+            f'{routing!r} is no routing: give "local", "spread", "hop" or a slot from 0 to 63'
+        )
     return routing
 
 

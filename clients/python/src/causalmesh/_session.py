@@ -4,13 +4,17 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from ._buffer import Buffer
+from ._cluster import jitter
+from ._context import decode_context
 from ._operations import Operations
 from ._transaction import AsyncTransaction, Snapshot
+from ._waiting import sleep
 
 T = TypeVar("T")
 
-# How often `transact` runs its body.
-_MAX_RUNS = 5
+# The longest pause before each new run of `transact`. Together they let a write reach a node that
+# the ring has left out.
+_PAUSES = (0.0, 0.01, 0.1, 1.0)
 
 
 class AsyncSession(Operations):
@@ -25,21 +29,33 @@ class AsyncSession(Operations):
         """Starts a transaction. Its snapshot is taken at its first read, fork or export."""
         return AsyncTransaction(self, Snapshot(), Buffer())
 
+    def resume_transaction(self, context: str) -> AsyncTransaction:
+        """Goes on with an exported transaction.
+
+        Its reads keep their snapshot. A commit comes after all that this session has seen, and the
+        session sees it.
+        """
+        token, writes = decode_context(context)
+        self.join_token(token)
+        return AsyncTransaction(self, Snapshot(token), Buffer(writes))
+
     async def transact(self, body: Callable[[AsyncTransaction], Awaitable[T]]) -> T:
-        """Runs `body` in a transaction and commits it.
+        """Runs `body` in a transaction and commits it, unless `body` has.
 
         If `body` raises after its snapshot has expired, it runs again on a new one, five times at
         most.
         """
-        runs = 0
+        pauses = list(_PAUSES)
         while True:
             transaction = self.begin()
-            runs += 1
             try:
                 result = await body(transaction)
             except Exception:
-                if runs == _MAX_RUNS or not transaction._snapshot.is_expired:
+                is_over = transaction._buffer.is_finished
+                if is_over or not pauses or not transaction._snapshot.is_expired:
                     raise
+                await sleep(jitter(pauses.pop(0)))
             else:
-                await transaction.commit()
+                if not transaction._buffer.is_finished:
+                    await transaction.commit()
                 return result

@@ -70,6 +70,6 @@ def in_seconds(time: Seconds) -> float:
 
 
 def checked_timeout(timeout: Seconds) -> float:
-    if not in_seconds(timeout) > 0:
-        raise ConfigError(f"the timeout is {timeout}: give more than zero")
+    if not isinstance(timeout, int | float | timedelta) or not in_seconds(timeout) > 0:
+        raise ConfigError(f"the timeout is {timeout!r}: give a number of seconds above zero")
     return min(in_seconds(timeout), _MAX_TIMEOUT)

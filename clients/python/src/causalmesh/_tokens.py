@@ -28,6 +28,10 @@ def is_token(text: str) -> bool:
 
 def split_tokens(text: str) -> list[str]:
     tokens = [token.strip() for token in text.split(",") if token.strip()]
+    if len(tokens) > _MAX_JOINED:
+        raise DamagedTokenError(
+            "the list has more than 1,024 tokens: join them into a session a part at a time"
+        )
     if not all(map(is_token, tokens)):
         raise DamagedTokenError(
             "the session token is damaged: pass it on unchanged, or start a new session"

@@ -1,6 +1,7 @@
 """Transactional causal consistency."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
@@ -10,7 +11,7 @@ from ._routing import Routing
 from ._settings import Seconds
 from ._waiting import Chore
 from ._write import Data, to_bytes, to_entry, to_keys, value_of
-from .errors import SnapshotExpiredError, SnapshotMismatchError
+from .errors import Error, SnapshotExpiredError, SnapshotMismatchError
 from .v1 import cache_pb2 as pb
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ class AsyncTransaction:
                 "the branches have different snapshots: "
                 "join only forks and exports of one transaction"
             )
-        self._buffer.merge(branch._buffer)
+        self._buffer.merge(branch._buffer.share())
 
     async def export(self) -> str:
         """The branch as URL-safe text, for `resume_transaction` in any process and language.
@@ -122,5 +123,9 @@ class AsyncTransaction:
             answer, _ = await session._exchange(pb.Call(get_many=request), [snapshot.token])
         except SnapshotExpiredError:
             self.mark_expired()
+            # The session learns of the newer versions, so that its next snapshot holds them even if
+            # the node that takes it is behind. Failing at that only costs another run.
+            with suppress(Error):
+                await session.get_many(keys)
             raise
         return list(answer.get_many.items)

@@ -26,14 +26,19 @@ class _Mode(threading.local):
 _mode = _Mode()
 
 
-def run_blocking(coroutine: Coroutine[Any, Any, T]) -> T:
-    was_blocking, _mode.is_blocking = _mode.is_blocking, True
+def call_in_mode(is_blocking: bool, function: Callable[[], T]) -> T:
+    was_blocking, _mode.is_blocking = _mode.is_blocking, is_blocking
     try:
-        coroutine.send(None)
-    except StopIteration as end:
-        return cast(T, end.value)
+        return function()
     finally:
         _mode.is_blocking = was_blocking
+
+
+def run_blocking(coroutine: Coroutine[Any, Any, T]) -> T:
+    try:
+        call_in_mode(True, lambda: coroutine.send(None))
+    except StopIteration as end:
+        return cast(T, end.value)
     raise AssertionError("a blocking call waited on something that is no inbox")
 
 
@@ -47,6 +52,11 @@ class Inbox(Protocol[T]):
 
 def new_inbox() -> Inbox[T]:
     return _ThreadInbox() if _mode.is_blocking else _TaskInbox()
+
+
+async def sleep(seconds: float) -> None:
+    silence: Inbox[None] = new_inbox()
+    await silence.get(time.monotonic() + seconds)
 
 
 class _ThreadInbox(Generic[T]):

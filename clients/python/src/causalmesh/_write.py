@@ -52,6 +52,14 @@ def to_entry(key: Data, value: Data | None, ttl: Seconds | None = None) -> pb.En
     return pb.Entry(key=key, value=value, ttl_ms=0 if ttl is None else to_ttl_ms(ttl))
 
 
+def to_entries(writes: Iterable[Write]) -> list[pb.Entry]:
+    listed = list(writes)
+    # A key of two characters would unpack into a key and a value.
+    if not all(isinstance(write, tuple) for write in listed):
+        raise TypeError("give a list of Write(key, value), or a dict to set_many")
+    return [to_entry(*write) for write in listed]
+
+
 def to_ttl_ms(ttl: Seconds) -> int:
     """Rounds up, because on the wire zero means no expiry."""
     if not 0 < in_seconds(ttl) <= _MAX_TTL:

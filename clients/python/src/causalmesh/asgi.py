@@ -22,7 +22,10 @@ _session: ContextVar[AsyncSession] = ContextVar("causalmesh.session")
 def current_session() -> AsyncSession:
     """The session of the request that is being served."""
     if (session := _session.get(None)) is None:
-        raise LookupError("there is no session here: wrap the application in SessionMiddleware")
+        raise LookupError(
+            "there is no session here: SessionMiddleware gives one to each HTTP request, "
+            "and elsewhere, as for a WebSocket, the client's `session` or `resume` does"
+        )
     return session
 
 
@@ -35,6 +38,8 @@ class SessionMiddleware:
     """
 
     def __init__(self, app: App, client: AsyncClient) -> None:
+        if not isinstance(client, AsyncClient):
+            raise TypeError(f"SessionMiddleware needs an AsyncClient, not {type(client).__name__}")
         self._app, self._client = app, client
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -84,7 +84,7 @@ class ClockSkewError(Error):
     """The store refused the write's time as too far from its own."""
 
 
-class DeadlineExceededError(Error):
+class DeadlineExceededError(Error, TimeoutError):
     """The time ran out on a read, or before a write was begun."""
 
 

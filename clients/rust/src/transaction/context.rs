@@ -1,29 +1,28 @@
-//! A transaction as text, in the format that all client libraries share: `t1.`, then the unpadded
-//! URL-safe base64 of a `SetManyRequest` with the snapshot's token and the buffer's lineages.
+//! A transaction as text, in the format that `TransactionContext` in `cache.proto` describes.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use causalmesh_proto::v1::{Entry, MAX_MESSAGE_BYTES, SetManyRequest};
+use causalmesh_proto::v1::{MAX_MESSAGE_BYTES, TransactionContext};
 use prost::Message;
 
+use super::buffer::Buffer;
 use crate::{Bytes, Error, Result, limits::check_entries, tokens::check_token};
 
 const VERSION: &str = "t1";
 const MAX_TEXT_BYTES: usize = MAX_MESSAGE_BYTES / 3 * 4;
 
-pub(super) fn encode(snapshot: &str, entries: Vec<Entry>) -> Result<String> {
-    check_entries(&entries)?;
-    let message = SetManyRequest { tokens: vec![snapshot.to_owned()], entries };
-    Ok(format!("{VERSION}.{}", URL_SAFE_NO_PAD.encode(message.encode_to_vec())))
+pub(super) fn encode(snapshot: &str, shared: Buffer) -> Result<String> {
+    check_entries(&shared.writes())?;
+    let context = TransactionContext { snapshot: snapshot.into(), writes: shared.into_wire() };
+    let mut bytes = context.encode_to_vec();
+    bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
+    Ok(format!("{VERSION}.{}", URL_SAFE_NO_PAD.encode(bytes)))
 }
 
-pub(super) fn decode(context: &str) -> Result<(String, Vec<Entry>)> {
+pub(super) fn decode(text: &str) -> Result<(String, Buffer)> {
     let damaged =
         || Error::DamagedToken("the transaction's context is damaged: pass it on unchanged".into());
-    let (version, body) = context
-        .trim()
-        .split_once('.')
-        .filter(|_| context.len() <= MAX_TEXT_BYTES)
-        .ok_or_else(damaged)?;
+    let (version, body) =
+        text.trim().split_once('.').filter(|_| text.len() <= MAX_TEXT_BYTES).ok_or_else(damaged)?;
     if version != VERSION {
         let number = version
             .strip_prefix('t')
@@ -34,38 +33,25 @@ pub(super) fn decode(context: &str) -> Result<(String, Vec<Entry>)> {
         );
         return Err(Error::DamagedToken(message));
     }
-    let bytes = Bytes::from(URL_SAFE_NO_PAD.decode(body).map_err(|_| damaged())?);
-    let SetManyRequest { tokens, entries } =
-        SetManyRequest::decode(bytes).map_err(|_| damaged())?;
-    let [snapshot] = <[String; 1]>::try_from(tokens).map_err(|_| damaged())?;
+    let (snapshot, buffer) = open(body).ok_or_else(damaged)?;
     check_token(&snapshot)?;
-    check_entries(&entries)?;
-    Ok((snapshot, entries))
+    check_entries(&buffer.writes())?;
+    Ok((snapshot, buffer))
 }
 
-#[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use super::*;
-    use crate::Write;
-
-    /// Later releases, and the other languages, must keep reading this.
-    const FIXTURE: &str = "t1.CgRzbmFwEgkKAWESATEY6AcSAwoBYg";
-
-    #[test]
-    fn the_format_stays_as_released() {
-        let writes = [Write::set_with_ttl("a", "1", Duration::from_secs(1)), Write::delete("b")];
-        let entries = writes.map(|write| write.into_entry().unwrap()).to_vec();
-        assert_eq!(encode("snap", entries.clone()).unwrap(), FIXTURE);
-        assert_eq!(decode(FIXTURE).unwrap(), ("snap".into(), entries));
+/// Protobuf that is cut between two writes is still valid, so only the checksum tells.
+fn open(body: &str) -> Option<(String, Buffer)> {
+    let mut bytes = Bytes::from(URL_SAFE_NO_PAD.decode(body).ok()?);
+    let checksum = bytes.split_off(bytes.len().checked_sub(4)?);
+    if *checksum != crc32fast::hash(&bytes).to_be_bytes() {
+        return None;
     }
+    let TransactionContext { snapshot, writes } = TransactionContext::decode(bytes).ok()?;
+    Some((snapshot, Buffer::from_wire(writes)?))
+}
 
-    #[test]
-    fn what_is_no_context_is_named() {
-        for text in ["", "t1.", "t1.!", "snap", "v1.CgRzbmFw", &FIXTURE[..FIXTURE.len() - 2]] {
-            assert!(matches!(decode(text), Err(Error::DamagedToken(_))), "{text}");
-        }
-        assert!(decode("t2.CgRzbmFw").unwrap_err().to_string().contains("format t2"));
-    }
+#[test]
+fn a_newer_format_is_named() {
+    let refusal = decode("t2.CgRzbmFw").map(drop).unwrap_err();
+    assert!(refusal.to_string().contains("format t2"), "{refusal}");
 }

@@ -22,8 +22,9 @@ use crate::{
     write::owned,
 };
 
-/// How often [`Session::transact`] runs its body.
-const MAX_RUNS: u32 = 5;
+/// The longest pause before each new run of [`Session::transact`], in milliseconds. Together they
+/// let a write reach a node that the ring has left out.
+const PAUSES: [u64; 4] = [0, 10, 100, 1000];
 
 /// Reads from one snapshot, on any nodes, and writes that readers see whole or not at all.
 ///
@@ -53,24 +54,35 @@ impl Session {
         Transaction::new(self.clone(), Arc::default(), Buffer::default())
     }
 
-    /// Runs `body` in a transaction and commits it. If `body` fails after its snapshot has expired,
-    /// it runs again on a new one, five times at most.
+    /// Goes on with the transaction of [`Transaction::export`]. Its reads keep their snapshot. A commit
+    /// comes after all that this session has seen, and the session sees it.
+    pub fn resume_transaction(&self, context: &str) -> Result<Transaction> {
+        let (token, buffer) = context::decode(context)?;
+        self.join_token(&token)?;
+        let snapshot = Snapshot { token: token.into(), expired: false.into() };
+        Ok(Transaction::new(self.clone(), Arc::new(snapshot), buffer))
+    }
+
+    /// Runs `body` in a transaction and commits it, unless `body` has. If `body` fails after its
+    /// snapshot has expired, it runs again on a new one, five times at most.
     pub async fn transact<T, E, F>(&self, mut body: impl FnMut(Transaction) -> F) -> Result<T, E>
     where
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
-        let mut runs = 0;
+        let mut pauses = PAUSES.into_iter();
         loop {
             let transaction = self.begin();
-            runs += 1;
-            let result = match body(transaction.clone()).await {
-                Ok(result) => result,
-                Err(_) if runs < MAX_RUNS && transaction.snapshot.expired.load(Relaxed) => continue,
+            let pause = match body(transaction.clone()).await {
+                ended if transaction.buffer.lock().is_none() => return ended,
+                Ok(result) => return Ok(transaction.commit().await.map(|()| result)?),
+                Err(error) if transaction.snapshot.expired.load(Relaxed) => {
+                    pauses.next().ok_or(error)?
+                }
                 Err(error) => return Err(error),
             };
-            transaction.commit().await?;
-            return Ok(result);
+            let pause = rand::random_range(pause / 2..=pause);
+            tokio::time::sleep(Duration::from_millis(pause)).await;
         }
     }
 }
@@ -78,13 +90,6 @@ impl Session {
 impl Transaction {
     fn new(session: Session, snapshot: Arc<Snapshot>, buffer: Buffer) -> Self {
         Self { session, snapshot, buffer: Arc::new(Mutex::new(Some(buffer))) }
-    }
-
-    pub(crate) fn resume(session: Session, context: &str) -> Result<Self> {
-        let (token, entries) = context::decode(context)?;
-        session.join_token(&token)?;
-        let snapshot = Snapshot { token: token.into(), expired: false.into() };
-        Ok(Self::new(session, Arc::new(snapshot), Buffer::from_lineages(entries)))
     }
 
     /// Reads a key.
@@ -136,9 +141,7 @@ impl Transaction {
     /// A branch with the same snapshot and a copy of the writes so far.
     pub async fn fork(&self) -> Result<Self> {
         self.read(Vec::new()).await?;
-        let mut buffer = self.buffer()?;
-        buffer.share();
-        Ok(Self::new(self.session.clone(), self.snapshot.clone(), buffer.clone()))
+        Ok(Self::new(self.session.clone(), self.snapshot.clone(), self.buffer()?.share()))
     }
 
     /// Takes the writes of another branch, which wins a key that both have changed. A key that it
@@ -149,18 +152,17 @@ impl Transaction {
             let message = "the branches have different snapshots: join only forks and exports of one transaction";
             return Err(Error::SnapshotMismatch(message.into()));
         }
-        let theirs = branch.buffer()?.clone();
+        let theirs = branch.buffer()?.share();
         self.buffer()?.merge(theirs);
         Ok(())
     }
 
-    /// The branch as URL-safe text, for [`Client::resume_transaction`](crate::Client::resume_transaction)
-    /// in any process and language. The text holds the writes unsealed: keep it among your own services.
+    /// The branch as URL-safe text, for [`Session::resume_transaction`] in any process and language.
+    /// The text holds the writes unsealed: keep it among your own services.
     pub async fn export(&self) -> Result<String> {
         let (token, _) = self.read(Vec::new()).await?;
-        let mut buffer = self.buffer()?;
-        buffer.share();
-        context::encode(token, buffer.lineages())
+        let shared = self.buffer()?.share();
+        context::encode(token, shared)
     }
 
     /// Sends the writes as one, which the transaction's session then sees. Commit one branch only,
@@ -176,7 +178,7 @@ impl Transaction {
         self.snapshot.expired.store(true, Relaxed);
     }
 
-    /// The session that sees the commit. Keep a clone of it before committing a resumed transaction.
+    /// The session that sees the commit.
     pub fn session(&self) -> &Session {
         &self.session
     }
@@ -217,23 +219,23 @@ impl Transaction {
     /// Reads keys from the snapshot, taking it in the same call if there is none, and names it.
     async fn read(&self, mut keys: Vec<Bytes>) -> Result<(&str, Vec<Option<Bytes>>)> {
         let mut found = Vec::new();
-        let read = async {
-            let begin = async {
-                let token;
-                (token, found) = self.take_snapshot(std::mem::take(&mut keys)).await?;
-                Ok::<_, Error>(token)
-            };
-            let token = self.snapshot.token.get_or_try_init(|| begin).await?;
-            if !keys.is_empty() {
-                found = self.session.read_snapshot(token, keys).await?;
-            }
-            Ok(token.as_str())
+        let begin = async {
+            let token;
+            (token, found) = self.take_snapshot(std::mem::take(&mut keys)).await?;
+            Ok::<_, Error>(token)
         };
-        let token = read.await;
-        if matches!(token, Err(Error::SnapshotExpired(_))) {
-            self.mark_expired();
+        let token = self.snapshot.token.get_or_try_init(|| begin).await?;
+        if keys.is_empty() {
+            return Ok((token, found));
         }
-        Ok((token?, found))
+        let read = self.session.read_snapshot(token, keys.clone()).await;
+        if matches!(read, Err(Error::SnapshotExpired(_))) {
+            self.mark_expired();
+            // The session learns of the newer versions, so that its next snapshot holds them even if
+            // the node that takes it is behind. Failing at that only costs another run.
+            drop(Box::pin(self.session.get_many(keys)).await);
+        }
+        Ok((token, read?))
     }
 
     async fn take_snapshot(&self, keys: Vec<Bytes>) -> Result<(String, Vec<Option<Bytes>>)> {

@@ -294,3 +294,21 @@ class Error(_message.Message):
     code: ErrorCode
     message: str
     def __init__(self, code: _Optional[_Union[ErrorCode, str]] = ..., message: _Optional[str] = ...) -> None: ...
+
+class TransactionContext(_message.Message):
+    __slots__ = ("snapshot", "writes")
+    SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    WRITES_FIELD_NUMBER: _ClassVar[int]
+    snapshot: str
+    writes: _containers.RepeatedCompositeFieldContainer[BufferedWrite]
+    def __init__(self, snapshot: _Optional[str] = ..., writes: _Optional[_Iterable[_Union[BufferedWrite, _Mapping]]] = ...) -> None: ...
+
+class BufferedWrite(_message.Message):
+    __slots__ = ("entry", "id", "replaced")
+    ENTRY_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    REPLACED_FIELD_NUMBER: _ClassVar[int]
+    entry: Entry
+    id: int
+    replaced: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, entry: _Optional[_Union[Entry, _Mapping]] = ..., id: _Optional[int] = ..., replaced: _Optional[_Iterable[int]] = ...) -> None: ...
