@@ -29,6 +29,8 @@ pub(crate) struct Credentials {
     pub passwords: Option<Watched<Passwords>>,
     pub client_tls: Option<Watched<ClientPortTls>>,
     pub peer_tls: Option<Watched<PeerTls>>,
+    /// The store reads this file itself, for each connection.
+    pub store_password_digest: Option<Watched<Vec<u8>>>,
 }
 
 impl Credentials {
@@ -45,7 +47,11 @@ impl Credentials {
             let paths = [CERTIFICATE, KEY, AUTHORITIES].map(|name| dir.join(name));
             watch_files("peer certificates", paths.into(), move |_| PeerTls::load(&dir))
         });
+        let store_password_digest = options.store_password_file.clone().map(|path| {
+            watch_files("store password file", vec![path.clone()], move |_| Ok(file_digest(&path)))
+        });
         Ok(Self {
+            store_password_digest: store_password_digest.transpose()?,
             passwords: passwords.transpose()?,
             client_tls: client_tls.transpose()?,
             peer_tls: peer_tls.transpose()?,

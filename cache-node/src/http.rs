@@ -1,6 +1,6 @@
 //! `/metrics`, `/healthz` and `/readyz`. None of them needs the store or the API server.
 
-use std::sync::Arc;
+use std::{io, net::SocketAddr, sync::Arc};
 
 use axum::{
     Router,
@@ -8,18 +8,46 @@ use axum::{
     http::{StatusCode, header},
     response::IntoResponse,
     routing::get,
+    serve::Listener,
 };
 use causalmesh_proto::peer::LinkState;
-use tokio::net::TcpListener;
+use futures::StreamExt;
+use tokio::{net::TcpListener, runtime::Handle};
 
-use crate::server::Node;
+use crate::{
+    listener::{Connection, Connections, accept},
+    server::Node,
+};
 
-pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener) -> std::io::Result<()> {
+pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener) -> io::Result<()> {
+    let address = listener.local_addr()?;
+    let connections = accept(listener, &[Handle::current()], || None).remove(0);
     let routes = Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get(live))
         .route("/readyz", get(ready));
-    axum::serve(listener, routes.with_state(node)).await
+    axum::serve(LimitedPort { address, connections }, routes.with_state(node)).await
+}
+
+/// Has the limit of the other ports, so that this one cannot take their open files.
+struct LimitedPort {
+    address: SocketAddr,
+    connections: Connections,
+}
+
+impl Listener for LimitedPort {
+    type Io = Connection;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Connection, SocketAddr) {
+        let Ok(connection) = self.connections.next().await.expect("the port outlives its stream");
+        let client = connection.client;
+        (connection, client)
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        Ok(self.address)
+    }
 }
 
 async fn metrics(State(node): State<Arc<Node>>) -> impl IntoResponse {

@@ -1,4 +1,5 @@
-//! What Prometheus scrapes. Every label value is a constant, and every series exists from the start.
+//! What Prometheus scrapes. Every label value is a constant. Every series exists from the start,
+//! except that `ring_link_up` has one only for each neighbour.
 
 use std::time::Duration;
 
@@ -233,7 +234,7 @@ impl Metrics {
             )),
             ring_sent_bytes: b.counter("ring_sent_bytes_total", "Bytes of ring messages sent."),
             ring_dropped: b.counter(
-                "ring_dropped_frames_total",
+                "ring_dropped_messages_total",
                 "Ring messages dropped because a link was too slow.",
             ),
             serving: b.gauge("serving", "Whether the node takes requests and is not draining."),

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use causalmesh_input::{parse_duration, parse_size};
+use causalmesh_input::{bounds, parse_duration, parse_size};
 use clap::builder::BoolishValueParser;
 
 /// One node of a CausalMesh cache.
@@ -102,7 +102,7 @@ pub struct Options {
     #[arg(long, env = "CAUSALMESH_LOG_RETENTION", value_name = "DURATION", value_parser = parse_duration)]
     #[arg(default_value = "30s")]
     pub log_retention: Duration,
-    /// The most that the store logs for one slot
+    /// The most that the store logs for one slot; at least 1Mi
     #[arg(long, env = "CAUSALMESH_MAX_LOG_SIZE", value_name = "SIZE", value_parser = parse_size)]
     #[arg(default_value = "64Mi")]
     pub max_log_size: u64,
@@ -148,13 +148,6 @@ pub enum LogFormat {
 /// Each thread has buffers of its own, and all share one lock.
 const MAX_DEFAULT_THREADS: usize = 4;
 const DEFAULT_MAX_MEMORY: u64 = 256 << 20;
-const MIN_MAX_MEMORY: u64 = 16 << 20;
-/// The program and its network buffers take up to this much, plus a quarter of `--max-memory`.
-const UNCOUNTED_MEMORY: u64 = 32 << 20;
-/// Shorter, and nodes would drop their caches between two polls, or the store refuse slow writes.
-const MIN_STORE_RETENTION: Duration = Duration::from_secs(1);
-/// Keeps all sums of times in range.
-const MAX_DURATION: Duration = Duration::from_secs(365 * 86_400);
 
 impl Options {
     pub(crate) fn thread_count(&self) -> usize {
@@ -163,14 +156,13 @@ impl Options {
     }
 
     pub(crate) fn memory_limit(&self) -> u64 {
-        let from_container =
-            self.container_memory.map(|limit| limit.saturating_sub(UNCOUNTED_MEMORY) / 4 * 3);
+        let from_container = self.container_memory.map(bounds::memory_within);
         self.max_memory.or(from_container).unwrap_or(DEFAULT_MAX_MEMORY)
     }
 
     /// Checks what the parser cannot.
     pub(crate) fn validate(&self) -> Result<(), String> {
-        if self.memory_limit() < MIN_MAX_MEMORY {
+        if self.memory_limit() < bounds::MIN_MEMORY {
             return Err(match self.max_memory {
                 Some(bytes) => format!("--max-memory is {bytes} bytes: give at least 16Mi"),
                 None => {
@@ -179,22 +171,22 @@ impl Options {
                 }
             });
         }
-        for (flag, duration, least) in [
-            ("--log-retention", self.log_retention, MIN_STORE_RETENTION),
-            ("--tombstone-grace", self.tombstone_grace, MIN_STORE_RETENTION),
-            ("--snapshot-retention", self.snapshot_retention, Duration::ZERO),
-            ("--drain-timeout", self.drain_timeout, Duration::ZERO),
-            (
-                "--max-entry-age",
-                self.max_entry_age.unwrap_or(MAX_DURATION),
-                Duration::from_millis(100),
-            ),
+        if self.max_log_size < bounds::MIN_LOG_SIZE {
+            return Err(format!(
+                "--max-log-size is {} bytes: give at least 1Mi",
+                self.max_log_size
+            ));
+        }
+        for (flag, duration, range) in [
+            ("--log-retention", Some(self.log_retention), bounds::STORE_RETENTION),
+            ("--tombstone-grace", Some(self.tombstone_grace), bounds::STORE_RETENTION),
+            ("--snapshot-retention", Some(self.snapshot_retention), bounds::ANY_DURATION),
+            ("--drain-timeout", Some(self.drain_timeout), bounds::ANY_DURATION),
+            ("--max-entry-age", self.max_entry_age, bounds::ENTRY_AGE),
         ] {
-            if !(least..=MAX_DURATION).contains(&duration) {
-                return Err(format!(
-                    "{flag} is {duration:?}: give at least {least:?} and at most 365 days"
-                ));
-            }
+            let Some(duration) = duration else { continue };
+            bounds::check_duration(duration, range)
+                .map_err(|fix| format!("{flag} is {duration:?}: {fix}"))?;
         }
         for (flag, address, guard, is_guarded) in [
             ("--grpc-listen", self.grpc_listen, "--password-file", self.password_file.is_some()),

@@ -1,18 +1,16 @@
 //! Values that come from files, and follow them.
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
 };
 
-use causalmesh_input::TextError;
+use causalmesh_input::{TextError, read_bytes};
 use ring::digest::{SHA256, digest};
 use tokio::sync::watch;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
-const MAX_FILE_BYTES: u64 = 4 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FileError {
@@ -32,9 +30,7 @@ pub(crate) type Watched<T> = watch::Receiver<Arc<T>>;
 
 /// SHA-256 of a file's bytes. Empty if it cannot be read.
 pub(crate) fn file_digest(path: &Path) -> Vec<u8> {
-    let is_small = fs::metadata(path).is_ok_and(|file| file.len() <= MAX_FILE_BYTES);
-    let bytes = is_small.then(|| fs::read(path).ok()).flatten();
-    bytes.map(|bytes| digest(&SHA256, &bytes).as_ref().to_vec()).unwrap_or_default()
+    read_bytes(path).map(|bytes| digest(&SHA256, &bytes).as_ref().to_vec()).unwrap_or_default()
 }
 
 /// Loads a value now, and again whenever `paths` have changed and then stayed the same for a check,

@@ -61,10 +61,12 @@ pub struct RenewArgs {
 pub async fn renew(RenewArgs { store }: RenewArgs) -> Result<bool> {
     ensure!(store.is_given(), "name the store with --store, --store-file or CAUSALMESH_STORE");
     let store = causalmesh_store::connect(store.config())?;
-    // Opening would create the file, and the store that was meant would stay as it is.
-    if let Some(path) = store.describe().strip_prefix("sqlite:") {
-        ensure!(Path::new(path).exists(), "there is no store at {path}: check the path");
-    }
+    // Opening would create one, and the store that was meant would stay as it is.
+    ensure!(
+        store.exists().await?,
+        "there is no CausalMesh store at {}: check the path, database, prefix or schema",
+        store.describe()
+    );
     let old = store.open(None).await?.identity;
     let new = store.renew(old.id, old.generation).await?;
     output::line(format_args!(

@@ -23,8 +23,8 @@ pub enum TextError {
     Empty(PathBuf),
 }
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark. All line ends become `\n`.
-pub fn read_text(path: &Path) -> Result<String, TextError> {
+/// Reads a file of at most 4 MiB.
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, TextError> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
@@ -32,6 +32,12 @@ pub fn read_text(path: &Path) -> Result<String, TextError> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(TextError::TooLarge(path.into()));
     }
+    Ok(bytes)
+}
+
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark. All line ends become `\n`.
+pub fn read_text(path: &Path) -> Result<String, TextError> {
+    let bytes = read_bytes(path)?;
     let (encoding, mark_len) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
         [0, _, ..] => (UTF_16BE, 0),
         [_, 0, ..] => (UTF_16LE, 0),

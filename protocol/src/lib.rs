@@ -34,5 +34,5 @@ pub use storage::{
     Proposal, StoreId, Unreadable, is_stamp_acceptable,
 };
 pub use token::{Sealer, Token};
-pub use update::{Change, parse_integer};
+pub use update::{Change, incremented, parse_integer};
 pub use write::{Mutation, Version, Write};

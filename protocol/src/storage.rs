@@ -34,9 +34,9 @@ impl fmt::Debug for Identity {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Claim {
     pub slot: Slot,
-    /// How many processes have claimed the slot, this one included.
+    /// How many claimants the slot has had, this one included.
     pub number: u64,
-    /// A random number that names the process.
+    /// A random number that names the claimant.
     pub holder: u64,
 }
 

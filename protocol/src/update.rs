@@ -36,13 +36,7 @@ impl Change {
                 (value.clone(), value.as_ref().and(from_now(ttl)))
             }
             Self::Increment(step) => {
-                let number = present
-                    .map_or(Some(0), |text| parse_integer(text))
-                    .ok_or(Error::NotAnInteger)?;
-                (
-                    Some(number.checked_add(*step).ok_or(Error::Overflow)?.to_string().into()),
-                    kept_expiry,
-                )
+                (Some(incremented(present, *step)?.to_string().into()), kept_expiry)
             }
             Self::Expire(_) if present.is_none() => return Ok(None),
             Self::Expire(ttl) => (present.cloned(), from_now(ttl)),
@@ -50,6 +44,12 @@ impl Change {
         };
         Ok(Some(Mutation { key: key.clone(), value, expires_at }))
     }
+}
+
+/// An absent value counts as zero.
+pub fn incremented(value: Option<&Bytes>, step: i64) -> Result<i64, Error> {
+    let number = value.map_or(Some(0), |text| parse_integer(text)).ok_or(Error::NotAnInteger)?;
+    number.checked_add(step).ok_or(Error::Overflow)
 }
 
 /// Reads an integer in its one canonical form, as Redis does: no sign but `-`, no leading zero.

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::layout::{CALL_TIMEOUT, FORMAT, MAX_QUEUED_CALLS};
+
 /// No text in here holds a password, a key or a value.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StoreError {
@@ -31,4 +33,47 @@ pub enum StoreError {
     /// The append does not continue the slot's log, as when the one before it was lost on the way.
     #[error("the append skips a sequence number")]
     OutOfSequence,
+}
+
+pub(crate) fn timed_out() -> StoreError {
+    StoreError::Unavailable(format!("it did not answer within {} s", CALL_TIMEOUT.as_secs()))
+}
+
+pub(crate) fn overloaded() -> StoreError {
+    StoreError::Unavailable(format!("{MAX_QUEUED_CALLS} calls are waiting for it already"))
+}
+
+pub(crate) fn damaged(what: &str) -> StoreError {
+    StoreError::Damaged(what.into())
+}
+
+pub(crate) fn unknown_format(format: impl std::fmt::Display) -> StoreError {
+    StoreError::Config(format!(
+        "the store's data has format {format}, and this release knows only format {FORMAT}: upgrade CausalMesh"
+    ))
+}
+
+/// The error that a Lua script or SQL function names with `code`.
+pub(crate) fn refusal(code: &str, detail: &str) -> Option<StoreError> {
+    Some(match code {
+        "CMFORMAT" => unknown_format(detail),
+        "CMIDENTITY" => StoreError::IdentityChanged,
+        "CMFENCED" => StoreError::Fenced,
+        "CMBACKWARDS" => StoreError::WentBackwards,
+        "CMSEQUENCE" => StoreError::OutOfSequence,
+        "CMLOG" => damaged("a log entry is missing"),
+        "CMLEASED" => {
+            // The name is in hex, so that it passes through an error message unchanged.
+            let (remaining, name) = detail.split_once(':')?;
+            let bytes = (0..name.len())
+                .step_by(2)
+                .map(|at| u8::from_str_radix(name.get(at..at + 2)?, 16).ok());
+            let cluster = String::from_utf8_lossy(&bytes.collect::<Option<Vec<u8>>>()?).into();
+            StoreError::Leased {
+                cluster,
+                remaining: Duration::from_micros(remaining.parse().ok()?),
+            }
+        }
+        _ => return None,
+    })
 }

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use causalmesh_protocol::{
-    Clock, Dot, Heads, Identity, Micros, Mutation, Slot, Stamp, StoreId, Version,
+    Clock, Dot, Heads, Micros, Mutation, Slot, Stamp, Version,
     limits::{MAX_SLOTS, check_request},
 };
 
-use crate::{KeyPage, Retention, StoreError};
+use crate::{KeyPage, Retention, StoreError, error::damaged};
 
 /// The version of every backend's layout. The Lua and SQL sources repeat it.
 pub(crate) const FORMAT: i64 = 1;
@@ -23,85 +23,6 @@ pub(crate) const MAX_QUEUED_CALLS: usize = 16_384;
 pub(crate) const MAX_PAGE_ENTRIES: usize = 4096;
 /// Log entries, and then keys, that one `trim` drops.
 pub(crate) const TRIM_STEP: usize = 2000;
-
-pub(crate) fn timed_out() -> StoreError {
-    StoreError::Unavailable(format!("it did not answer within {} s", CALL_TIMEOUT.as_secs()))
-}
-
-pub(crate) fn overloaded() -> StoreError {
-    StoreError::Unavailable(format!("{MAX_QUEUED_CALLS} calls are waiting for it already"))
-}
-
-pub(crate) fn damaged(what: &str) -> StoreError {
-    StoreError::Damaged(what.into())
-}
-
-pub(crate) fn unknown_format(format: impl std::fmt::Display) -> StoreError {
-    StoreError::Config(format!(
-        "the store's data has format {format}, and this release knows only format {FORMAT}: upgrade CausalMesh"
-    ))
-}
-
-/// The error that a Lua script or SQL function names with `code`.
-pub(crate) fn refusal(code: &str, detail: &str) -> Option<StoreError> {
-    Some(match code {
-        "CMFORMAT" => unknown_format(detail),
-        "CMIDENTITY" => StoreError::IdentityChanged,
-        "CMFENCED" => StoreError::Fenced,
-        "CMBACKWARDS" => StoreError::WentBackwards,
-        "CMSEQUENCE" => StoreError::OutOfSequence,
-        "CMLOG" => damaged("a log entry is missing"),
-        "CMLEASED" => {
-            // The name is in hex, so that it passes through an error message unchanged.
-            let (remaining, name) = detail.split_once(':')?;
-            let bytes = (0..name.len())
-                .step_by(2)
-                .map(|at| u8::from_str_radix(name.get(at..at + 2)?, 16).ok());
-            let cluster = String::from_utf8_lossy(&bytes.collect::<Option<Vec<u8>>>()?).into();
-            StoreError::Leased {
-                cluster,
-                remaining: Duration::from_micros(remaining.parse().ok()?),
-            }
-        }
-        _ => return None,
-    })
-}
-
-/// What `open` and `renew` ask of a backend, in one step: take the lease for `cluster`; adopt
-/// `fresh` if there is no identity; and adopt it, above the store's generation, if the id is `replace`.
-pub(crate) struct Opening {
-    pub fresh: Identity,
-    pub replace: Option<StoreId>,
-    pub cluster: Option<String>,
-}
-
-impl Opening {
-    pub fn open(cluster: Option<&str>) -> Self {
-        Self { fresh: random_identity(1), replace: None, cluster: cluster.map(String::from) }
-    }
-
-    pub fn renew(from: StoreId, generation: u64) -> Self {
-        Self { fresh: random_identity(generation + 1), replace: Some(from), cluster: None }
-    }
-}
-
-fn random_identity(generation: u64) -> Identity {
-    Identity {
-        id: StoreId(rand::random_range(1..=u64::MAX)),
-        generation,
-        token_key: rand::random(),
-    }
-}
-
-pub(crate) fn stored_identity(
-    id: u64,
-    generation: u64,
-    token_key: &[u8],
-) -> Result<Identity, StoreError> {
-    let token_key =
-        token_key.try_into().map_err(|_| damaged("the token key has the wrong length"))?;
-    Ok(Identity { id: StoreId(id), generation, token_key })
-}
 
 pub(crate) fn stored_slot(number: i64) -> Result<Slot, StoreError> {
     Slot::try_from(number)

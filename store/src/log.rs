@@ -11,7 +11,7 @@ use causalmesh_protocol::{
     Claim, Clock, DecodeError, Heads, LogPage, Outcome, Proposal, StoreId, Write,
 };
 
-use crate::{StoreError, layout::damaged};
+use crate::{StoreError, error::damaged};
 
 /// The Lua and SQL sources repeat these.
 const OUTCOME_CODES: [(u8, Outcome); 4] = [

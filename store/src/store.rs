@@ -23,6 +23,9 @@ pub trait Store: Send + Sync {
     /// The store's URL without its password.
     fn describe(&self) -> String;
 
+    /// Whether the store has a layout, in any format. It creates nothing.
+    async fn exists(&self) -> Result<bool, StoreError>;
+
     /// Checks that the store is fit for use, creates its layout and identity if it has none, and
     /// takes the lease for `cluster`. Without a cluster it leaves the lease alone.
     async fn open(&self, cluster: Option<&str>) -> Result<Opened, StoreError>;

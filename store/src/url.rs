@@ -58,6 +58,13 @@ impl StoreUrl {
         let shown: Vec<_> = pairs()
             .filter(|pair| pair.starts_with("prefix=") || pair.starts_with("schema="))
             .collect();
+        // Other libraries take `;password=` or `,password=`, and these parts are shown in the log.
+        let has_stray_option = |pair: &&str| pair.matches('=').count() > 1;
+        if hosts.contains('=') || path.contains('=') || shown.iter().any(has_stray_option) {
+            return Err(bad_url(
+                "has a stray =: give options as ?NAME=VALUE&NAME=VALUE, or write it as %3D",
+            ));
+        }
         let separator = if shown.is_empty() { "" } else { "?" };
         let mut url = Self {
             backend,

@@ -7,6 +7,8 @@ use std::{
 
 use causalmesh_protocol::{Micros, Now};
 
+use super::Engine;
+
 /// A machine's clock that is further than this from the store's is not believed.
 const MAX_SKEW: Micros = 1_000_000;
 /// A slower answer says too little about when the store read its clock.
@@ -32,11 +34,24 @@ impl Clocks {
 
     /// Takes the store's time from the answer to a call made at `asked`, and returns the seconds
     /// that are now added to the machine's clock.
-    pub fn compare(&self, asked: Now, store_time: Micros) -> Option<f64> {
+    fn compare(&self, asked: Now, store_time: Micros) -> Option<f64> {
         let (steady, system) = (self.now().steady, system_time());
         let wall = believed_time(system, store_time, steady - asked.steady)?;
         self.origin.store(wall.saturating_sub(steady), Relaxed);
         Some((wall as f64 - system as f64) / 1e6)
+    }
+}
+
+impl Engine {
+    pub(super) fn compare_clocks(&self, asked: Now, store_time: u64) {
+        let Some(correction) = self.clocks.compare(asked, store_time) else { return };
+        if correction != 0.0 && self.metrics.clock_correction.get() == 0.0 {
+            tracing::warn!(
+                seconds = correction,
+                "following the store's clock, which is far from this machine's: fix one"
+            );
+        }
+        self.metrics.clock_correction.set(correction);
     }
 }
 

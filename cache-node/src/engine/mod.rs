@@ -16,7 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use causalmesh_protocol::{Error, Now, Usage, limits::MAX_SLOTS};
+use causalmesh_protocol::{Error, Now, StoreId, Usage, limits::MAX_SLOTS};
 use causalmesh_store::{Store, StoreError};
 use parking_lot::RwLock;
 use tokio::sync::{Notify, watch};
@@ -39,6 +39,8 @@ pub(crate) struct Status {
     pub is_draining: bool,
     pub has_reached_store: bool,
     pub store_error: Option<String>,
+    /// Of the store as it was last opened.
+    pub store_id: Option<StoreId>,
     /// In Unix seconds.
     pub store_renewed_at: Option<u64>,
 }

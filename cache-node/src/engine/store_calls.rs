@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use causalmesh_protocol::{Now, StoreRequest, TICK_INTERVAL};
 use causalmesh_ring::Ring;
-use causalmesh_store::{Retention, StoreError};
+use causalmesh_store::{KeyPage, Retention, StoreError};
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use super::{Engine, Replica, replica::Machine};
+use super::{Replica, replica::Machine};
 use crate::{metrics::StoreCall, watched::Watched};
 
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
@@ -21,20 +21,12 @@ pub(super) enum End {
     OtherCluster,
 }
 
-impl Engine {
-    pub(super) fn compare_clocks(&self, asked: Now, store_time: u64) {
-        let Some(correction) = self.clocks.compare(asked, store_time) else { return };
-        if correction != 0.0 && self.metrics.clock_correction.get() == 0.0 {
-            tracing::warn!(
-                seconds = correction,
-                "following the store's clock, which is far from this machine's: fix one"
-            );
-        }
-        self.metrics.clock_correction.set(correction);
-    }
-}
-
 impl Replica {
+    /// Lists keys in the store, outside the causal guarantee.
+    pub async fn scan(&self, cursor: u64, count: usize) -> Result<KeyPage, StoreError> {
+        self.engine.observe(StoreCall::Scan, self.engine.store.scan(cursor, count)).await
+    }
+
     /// Runs the machine's clock, ring and store calls.
     pub(super) async fn run(&self, cluster: &str, mut ring: Watched<Ring>) -> End {
         let mut calls = FuturesUnordered::new();

@@ -58,6 +58,8 @@ impl Supervisor<'_> {
         let known = self.ring.wait_for(|ring| !ring.cluster_id.is_empty()).await;
         let cluster = known.expect("the ring is watched for ever").cluster_id.clone();
         let identity = self.open(&cluster).await?;
+        let id = Some(identity.id);
+        engine.status.send_if_modified(|status| std::mem::replace(&mut status.store_id, id) != id);
 
         let listed =
             self.ring.wait_for(|ring| engine.seat.is_in(ring) && ring.cluster_id == cluster);

@@ -3,29 +3,23 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use causalmesh_protocol::{Error, ReadMode, Session, Token};
-use causalmesh_store::{KeyPage, StoreError};
+use causalmesh_protocol::{Error, ReadMode, Session, Token, Version};
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::sleep;
 
 use super::{DEFAULT_TIMEOUT, Replica};
-use crate::metrics::StoreCall;
 
 const KEYS_AT_ONCE: usize = 256;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 impl Replica {
-    /// Lists keys in the store, outside the causal guarantee.
-    pub async fn scan(&self, cursor: u64, count: usize) -> Result<KeyPage, StoreError> {
-        self.engine.observe(StoreCall::Scan, self.engine.store.scan(cursor, count)).await
-    }
-
-    async fn load(&self, key: Bytes) -> Result<(), Error> {
+    /// Returns the length of the value.
+    async fn load(&self, key: Bytes) -> Result<u64, Error> {
         let deadline = Self::deadline(self.now(), DEFAULT_TIMEOUT);
-        self.read(Session::Token(Token::default()), vec![key], ReadMode::Fresh, deadline)
-            .await
-            .map(drop)
+        let read =
+            self.read(Session::Token(Token::default()), vec![key], ReadMode::Fresh, deadline);
+        Ok(read.await?.versions.iter().map(Version::value_len).sum::<usize>() as u64)
     }
 }
 
@@ -33,19 +27,27 @@ impl Replica {
 pub(super) async fn warm_up(replica: &Replica, max_memory: u64) {
     tracing::info!("warm-up started");
     let (mut cursor, mut keys, mut skipped, mut reported) = (0, 0_u64, 0_u64, Instant::now());
+    let (limit, mut largest) = (max_memory / 10 * 9, None);
     loop {
         let Ok(page) = replica.scan(cursor, KEYS_AT_ONCE).await else {
             sleep(RETRY_PAUSE).await;
             continue;
         };
-        let mut loads: FuturesUnordered<_> =
-            page.keys.into_iter().map(|key| replica.load(key)).collect();
-        while let Some(loaded) = loads.next().await {
-            *(if loaded.is_ok() { &mut keys } else { &mut skipped }) += 1;
+        let mut waiting = page.keys.into_iter();
+        let mut bytes = replica.report().total_bytes as u64;
+        while waiting.len() > 0 && bytes < limit {
+            // As many as would fit if each took twice the largest so far.
+            let count = largest.map_or(1, |largest| (limit - bytes) / (2 * largest + 1) + 1);
+            let mut loads: FuturesUnordered<_> =
+                waiting.by_ref().take(count as usize).map(|key| replica.load(key)).collect();
+            while let Some(loaded) = loads.next().await {
+                *(if loaded.is_ok() { &mut keys } else { &mut skipped }) += 1;
+                largest = largest.max(loaded.ok());
+            }
+            bytes = replica.report().total_bytes as u64;
         }
         cursor = page.cursor;
-        let bytes = replica.report().total_bytes as u64;
-        let is_full = bytes >= max_memory / 10 * 9;
+        let is_full = bytes >= limit;
         if cursor == 0 || is_full {
             return tracing::info!(keys, skipped, bytes, is_full, "warm-up finished");
         }

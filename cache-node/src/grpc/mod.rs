@@ -21,8 +21,8 @@ use self::service::CacheService;
 use crate::{listener::accept, server::Node};
 
 /// What one stream, and one connection, may have on its way to a node.
-pub(crate) const STREAM_WINDOW: u32 = 1 << 20;
-pub(crate) const CONNECTION_WINDOW: u32 = 4 << 20;
+const STREAM_WINDOW: u32 = 1 << 20;
+const CONNECTION_WINDOW: u32 = 4 << 20;
 const MAX_STREAMS: u32 = 4096;
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
@@ -32,6 +32,8 @@ pub(crate) fn http2_server() -> Server {
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_concurrent_streams(MAX_STREAMS)
+        // By default, twenty calls that are cancelled together would end the connection.
+        .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS as usize))
         .http2_keepalive_interval(Some(KEEPALIVE))
         .http2_keepalive_timeout(Some(KEEPALIVE))
 }

@@ -44,8 +44,6 @@ pub(super) fn watch(path: PathBuf) -> Result<Watched<Ring>, FileError> {
     })
 }
 
-/// An equal epoch is taken, since a file that was cut between two members is a valid ring too, and
-/// must give way to the whole one.
 fn parse(text: &str, in_force: Option<&Ring>) -> Result<Ring, String> {
     // The parser's error would quote the whole text, which may be a password or a store's URL.
     if serde_yaml::from_str(text).is_ok_and(|value: serde_yaml::Value| value.is_string()) {
@@ -67,13 +65,35 @@ fn parse(text: &str, in_force: Option<&Ring>) -> Result<Ring, String> {
     if ring.members.is_empty() {
         return Err("the ring has no members: list at least one".into());
     }
-    match in_force.filter(|last| last.cluster_id == ring.cluster_id && last.epoch > ring.epoch) {
-        Some(last) => Err(format!(
-            "epoch {} is below epoch {}, which is in force: raise it",
-            ring.epoch, last.epoch
-        )),
-        None => Ok(ring),
+    if let Some(last) = in_force.filter(|last| last.cluster_id == ring.cluster_id) {
+        check_succession(last, &ring, text)?;
     }
+    Ok(ring)
+}
+
+/// A file that stops between two members or within a port is valid by itself, so only the ring in
+/// force can give it away. Where it cannot, the whole file must still get in, at an equal epoch.
+fn check_succession(last: &Ring, ring: &Ring, text: &str) -> Result<(), String> {
+    let epoch = ring.epoch;
+    if epoch < last.epoch {
+        return Err(format!(
+            "epoch {epoch} is below epoch {}, which is in force: raise it",
+            last.epoch
+        ));
+    }
+    if epoch == last.epoch && ring.members.len() < last.members.len() {
+        return Err(format!("members are missing from epoch {epoch}: if that is meant, raise it"));
+    }
+    let is_cut =
+        |now: &str, before: &str| text.ends_with(now) && now != before && before.starts_with(now);
+    let final_member = ring.members.last().and_then(|now| Some((now, last.member(now.slot)?)));
+    if final_member.is_some_and(|(now, before)| {
+        is_cut(&now.peer_address, &before.peer_address)
+            || is_cut(&now.client_address, &before.client_address)
+    }) {
+        return Err("the file stops within an address: if it is whole, end its last line".into());
+    }
+    Ok(())
 }
 
 /// A whole number, quoted or not.
@@ -124,9 +144,24 @@ mod tests {
 
     #[test]
     fn a_file_cut_anywhere_is_refused() {
-        for end in 0..FILE.trim_end().len() {
-            assert!(parse(&FILE[..end], None).is_err(), "{:?}", &FILE[..end]);
+        let member = |slot| {
+            format!("- slot: {slot}\n  peerAddress: n{slot}:7402\n  clientAddress: n{slot}:7400\n")
+        };
+        let members = format!("members:\n{}", (0..3).map(member).collect::<String>());
+        let epoch_first = format!("clusterId: demo\nepoch: 11\n{members}");
+        let epoch_last = format!("clusterId: demo\n{members}epoch: 12\n");
+        let in_force = parse(&epoch_first, None).unwrap();
+        for (file, in_force) in
+            [(FILE, None), (&epoch_first, Some(&in_force)), (&epoch_last, Some(&in_force))]
+        {
+            for end in 0..file.trim_end().len() {
+                assert!(parse(&file[..end], in_force).is_err(), "{:?}", &file[..end]);
+            }
+            parse(file.trim_end(), in_force).unwrap();
         }
+
+        let smaller = parse(&epoch_first.replace(&member(2), ""), None).unwrap();
+        assert_eq!(parse(&epoch_first, Some(&smaller)).unwrap(), in_force);
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! The peer port, and the links to other nodes.
 
+mod health;
 mod neighbours;
 mod outbound;
 mod server;

@@ -21,18 +21,13 @@ use futures::{
     StreamExt,
     stream::{self, BoxStream},
 };
-use tokio::{
-    net::TcpListener,
-    runtime::Handle,
-    time::{sleep, timeout},
-};
+use tokio::{net::TcpListener, runtime::Handle, time::timeout};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::neighbours::Side;
+use super::{health, neighbours::Side};
 use crate::{engine::DEFAULT_TIMEOUT, grpc::http2_server, listener::accept, server::Node};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 
 pub(crate) async fn serve(
     node: Arc<Node>,
@@ -99,19 +94,7 @@ impl Peer for PeerService {
         &self,
         _: Request<HealthRequest>,
     ) -> Result<Response<Self::HealthStream>, Status> {
-        let node = self.node.clone();
-        let mut status = node.engine.status();
-        status.mark_changed();
-        let changes = (status, node.neighbours.changes(), node);
-        let reports = stream::unfold(changes, async |(mut status, mut neighbours, node)| {
-            tokio::select! {
-                _ = status.changed() => {}
-                _ = neighbours.changed() => {}
-                () = sleep(REPORT_INTERVAL) => {}
-            }
-            Some((Ok(report(&node)), (status, neighbours, node)))
-        });
-        Ok(Response::new(reports.boxed()))
+        Ok(Response::new(health::reports(self.node.clone()).map(Ok).boxed()))
     }
 }
 
@@ -172,35 +155,5 @@ impl Drop for Inbound {
         if self.links_opened[usize::from(self.from)].load(Relaxed) == self.number {
             self.node.neighbours.note(Side::Predecessor, self.from, LinkState::Down);
         }
-    }
-}
-
-fn report(node: &Node) -> HealthReport {
-    let (status, ring) = (node.engine.status().borrow().clone(), node.ring.borrow().clone());
-    let [predecessor, successor] = node.neighbours.reports();
-    let passwords = node.credentials.passwords.as_ref().map(|passwords| passwords.borrow().clone());
-    let tls = node.credentials.peer_tls.as_ref().map(|tls| tls.borrow().clone());
-    HealthReport {
-        cluster_id: ring.cluster_id.clone(),
-        slot: node.engine.seat.slot.into(),
-        pod_uid: node.engine.seat.pod_uid.clone().unwrap_or_default(),
-        epoch: ring.epoch,
-        serving: status.is_serving,
-        draining: status.is_draining,
-        store_up: status.is_store_up(),
-        store_error: status.store_error.unwrap_or_default(),
-        store_renewed_at: status.store_renewed_at.unwrap_or(0),
-        predecessor,
-        successor,
-        password_file_digest: passwords.map(|it| it.file_digest.clone()).unwrap_or_default().into(),
-        peer_ca_digest: tls
-            .as_ref()
-            .map(|it| it.authorities_digest.clone())
-            .unwrap_or_default()
-            .into(),
-        peer_certificate_digest: tls
-            .map(|it| it.certificate_digest.clone())
-            .unwrap_or_default()
-            .into(),
     }
 }

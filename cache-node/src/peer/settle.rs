@@ -42,18 +42,27 @@ impl Channels {
     }
 }
 
-/// How many other members confirm: all of them, or `enough`, or those that did within `limit`.
+/// How many other members confirm: all of them, or `enough`, or those that did within `limit`. This
+/// node settles too, since a write that came with a token is not in its shared session.
 pub(crate) async fn count_settled(
     node: &Node,
     enough: usize,
     limit: Duration,
 ) -> Result<usize, Error> {
     let replica = node.engine.replica()?;
-    let token = replica.seal(&replica.shared_session());
+    let session = replica.shared_session();
+    let token = replica.seal(&session);
+    let (_, confirmed) = tokio::join!(
+        node.drain.closing.run_until_cancelled(replica.settle(session, limit)),
+        count_confirmations(node, &token, enough, limit)
+    );
+    Ok(confirmed)
+}
+
+async fn count_confirmations(node: &Node, token: &str, enough: usize, limit: Duration) -> usize {
     let ring = node.ring.borrow().clone();
     let others = ring.members.iter().filter(|member| member.slot != node.engine.seat.slot);
-    let mut answers: FuturesUnordered<_> =
-        others.map(|it| confirm(node, it.slot, &token)).collect();
+    let mut answers: FuturesUnordered<_> = others.map(|it| confirm(node, it.slot, token)).collect();
     let (mut confirmed, mut deadline) = (0, Instant::now() + limit);
     let mut closing = pin!(node.drain.closing.cancelled());
     loop {
@@ -63,10 +72,10 @@ pub(crate) async fn count_settled(
         tokio::select! {
             answer = answers.next() => match answer {
                 Some(has_confirmed) => confirmed += usize::from(has_confirmed),
-                None => return Ok(confirmed),
+                None => return confirmed,
             },
-            () = sleep_until(deadline) => return Ok(confirmed),
-            () = &mut closing => return Ok(confirmed),
+            () = sleep_until(deadline) => return confirmed,
+            () = &mut closing => return confirmed,
         }
     }
 }

@@ -91,6 +91,8 @@ impl Pipeline<'_> {
                 }
                 Action::Alone(work) => {
                     self.answer_all().await?;
+                    // It may take a minute, and other connections may be waiting for the room.
+                    self.wire.release_room();
                     self.calls.push(work);
                     self.answer_all().await?;
                 }

@@ -151,11 +151,17 @@ impl<'a> Wire<'a> {
         Ok(())
     }
 
-    /// Sends or receives something.
-    async fn step(&mut self) -> Result<(), Broken> {
+    /// Gives back the room that answered requests took, and returns the bytes that are still held.
+    pub fn release_room(&mut self) -> usize {
         self.compact();
         let held = self.input().len() + self.queued_bytes + self.output.remaining();
         self.share.set(held);
+        held
+    }
+
+    /// Sends or receives something.
+    async fn step(&mut self) -> Result<(), Broken> {
+        let held = self.release_room();
         if let Some(deadline) = self.login_deadline {
             let step = timeout_at(deadline, poll_fn(|cx| self.poll_step(cx)));
             return Ok(step.await.map_err(|_| Broken::NoLogin)??);

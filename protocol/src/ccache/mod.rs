@@ -62,6 +62,10 @@ impl CCache {
             .map(|position| (self.table[position].version(), self.table[position].age(now)))
     }
 
+    pub fn stamp(&self, key: &[u8]) -> Option<Stamp> {
+        self.table.find(key).map(|position| self.table[position].stamp)
+    }
+
     pub fn old_versions(&self, key: &[u8]) -> impl Iterator<Item = Version> {
         let chain = self.table.find(key).map(|position| self.history.below(&self.table[position]));
         chain.into_iter().flatten().map(Entry::version)
@@ -125,7 +129,6 @@ impl CCache {
             .is_some()
     }
 
-    #[cfg(feature = "sabotage")]
     pub fn evict(&mut self, key: &[u8]) {
         if let Some(position) = self.table.find(key) {
             self.evict_at(position);

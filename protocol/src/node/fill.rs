@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::{Node, PATIENCE, RETRY_PAUSE, ReadMode, StoreRequest, read::ReadId};
-use crate::{Clock, Found, Micros, Now, Unreadable, Version, rule::Rule};
+use crate::{Clock, Found, Micros, Now, Stamp, Unreadable, Version, rule::Rule};
 
 const MAX_FILLS_IN_FLIGHT: usize = 8;
 const MAX_KEYS_IN_FILL: usize = 512;
@@ -20,6 +20,8 @@ struct Pin {
     /// Earlier fills were sent before the pin, so writes may have gone unseen since their reading.
     first_fill: FillId,
     last_sent: FillId,
+    /// The key's stamp in the C-cache when that fill was sent.
+    resident: Option<Stamp>,
     last_installed: FillId,
     /// Its place in the queue whenever it is there, so that keys are served in order of arrival.
     turn: u64,
@@ -85,6 +87,7 @@ impl Fills {
             holders: 0,
             first_fill: self.last_fill + 1,
             last_sent: 0,
+            resident: None,
             last_installed: 0,
             turn: self.last_turn,
             passed_over: None,
@@ -186,9 +189,10 @@ impl<T> Node<T> {
             .take(MAX_KEYS_IN_FILL)
             .map(|(_, key)| key)
             .collect();
-        keys.iter().for_each(|key| {
-            fills.pins.get_mut(key).expect("a queued key is pinned").last_sent = id
-        });
+        for key in &keys {
+            let pin = fills.pins.get_mut(key).expect("a queued key is pinned");
+            (pin.last_sent, pin.resident) = (id, self.ccache.stamp(key));
+        }
         fills.in_flight.insert(id, keys.clone());
         Some(StoreRequest::Read { id, keys, max_bytes: self.config.batch_bytes() })
     }
@@ -242,6 +246,12 @@ impl<T> Node<T> {
                 return served.into_iter().for_each(|(read, _)| self.fail_read(read, cause.into()));
             }
         };
+        // That version was in the store before this read, so only another program, by deleting our
+        // record of the key, can have made its stamp fall.
+        let has_fallen = fill == pin.last_sent && pin.resident > Some(version.stamp);
+        if has_fallen && self.ccache.stamp(key) == pin.resident {
+            self.ccache.evict(key);
+        }
         self.highest = self.highest.max(version.stamp);
         self.ccache.fill(&self.config, key, &version, self.now.steady);
         served.into_iter().for_each(|(read, _)| self.note_filled(read, version.value_len()));

@@ -156,10 +156,6 @@ impl<T> Node<T> {
         self.fail_all_writes();
     }
 
-    pub fn frontier(&self) -> &Clock {
-        &self.frontier
-    }
-
     fn is_serving(&self) -> bool {
         !self.is_stopped && !self.went_backwards
     }
@@ -192,6 +188,10 @@ impl<T> Node<T> {
 
     pub fn resident(&self, key: &[u8]) -> Option<crate::Version> {
         self.ccache.peek(key, self.now.steady).map(|(version, _)| version)
+    }
+
+    pub fn frontier(&self) -> &Clock {
+        &self.frontier
     }
 
     pub fn received(&self) -> &Clock {

@@ -111,6 +111,7 @@ impl World {
                 epoch: pod.view.epoch,
                 draining: pod.phase == Phase::Terminating,
                 store_up: self.now >= self.trouble.store_down_until,
+                store_id: 0,
                 predecessor: link(members.len().saturating_sub(1), false),
                 successor: link(1, true),
             }),

@@ -6,7 +6,7 @@ use tokio_postgres::error::SqlState;
 
 use crate::{
     StoreError,
-    layout::refusal,
+    error::refusal,
     remote::{Failure, tls},
 };
 

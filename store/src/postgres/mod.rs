@@ -18,9 +18,11 @@ use tokio_util::task::AbortOnDropHandle;
 use self::{parameter::Parameter, target::Target};
 use crate::{
     KeyPage, LEASE, Opened, Retention, StoreConfig, StoreError, Trimmed,
+    error::damaged,
+    identity::{Opening, stored_identity},
     layout::{
-        MAX_PAGE_ENTRIES, Opening, TRIM_STEP, capped, clock_entries, damaged, include_slot,
-        scan_step, stored_identity, stored_slot, stored_version,
+        MAX_PAGE_ENTRIES, TRIM_STEP, capped, clock_entries, include_slot, scan_step, stored_slot,
+        stored_version,
     },
     log::{Batch, LogEntry, assemble_page},
     remote::{Connection, Failure},
@@ -36,6 +38,14 @@ impl PostgresConnection {
     async fn query(&self, sql: &str, parameters: &[&dyn Parameter]) -> Result<Vec<Row>, Failure> {
         let parameters: Vec<_> = parameters.iter().map(|parameter| parameter.typed()).collect();
         Ok(self.client.query_typed(sql, &parameters).await?)
+    }
+
+    /// `None` if there is no row, or no such table or function.
+    async fn number(&self, sql: &str) -> Result<Option<i64>, Failure> {
+        match self.query(sql, &[]).await {
+            Err(Failure::Store(StoreError::IdentityChanged)) => Ok(None),
+            rows => Ok(rows?.first().map(|row| row.try_get(0)).transpose()?),
+        }
     }
 
     async fn query_row(&self, sql: &str, parameters: &[&dyn Parameter]) -> Result<Row, Failure> {
@@ -64,6 +74,10 @@ impl Connection for PostgresConnection {
 
     fn is_closed(&self) -> bool {
         self.client.is_closed()
+    }
+
+    async fn exists(&self) -> Result<bool, Failure> {
+        Ok(self.format().await?.is_some())
     }
 
     async fn open(&self, Opening { fresh, replace, cluster }: &Opening) -> Result<Opened, Failure> {

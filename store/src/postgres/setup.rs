@@ -5,7 +5,8 @@ use causalmesh_protocol::Identity;
 use super::PostgresConnection;
 use crate::{
     StoreError,
-    layout::{CALL_TIMEOUT, FORMAT, capped, unknown_format},
+    error::unknown_format,
+    layout::{CALL_TIMEOUT, FORMAT, capped},
     remote::Failure,
 };
 
@@ -29,7 +30,7 @@ const SESSION: &str = "
         set_config('tcp_keepalives_count', '5', false)";
 
 /// The lock makes nodes that start together create the layout once.
-const CREATE_LAYOUT: &str = concat!(
+const CREATE_TABLES: &str = concat!(
     "DO $layout$
     DECLARE
         schema_name text := current_setting('causalmesh.schema');
@@ -45,11 +46,16 @@ const CREATE_LAYOUT: &str = concat!(
             IF EXISTS (SELECT FROM causalmesh_state) THEN RETURN; END IF;
         END IF;\n",
     include_str!("tables.sql"),
+    "END $layout$"
+);
+
+/// Raise it with every change of a function, which must go on serving nodes of earlier revisions.
+const FUNCTIONS_REVISION: i64 = 1;
+const FUNCTIONS: &str = concat!(
     include_str!("state.sql"),
     include_str!("append.sql"),
     include_str!("read.sql"),
     include_str!("trim.sql"),
-    "END $layout$"
 );
 
 impl PostgresConnection {
@@ -64,17 +70,44 @@ impl PostgresConnection {
         Ok(())
     }
 
+    /// A later format may lack any other column, and any of our functions.
+    pub(super) async fn format(&self) -> Result<Option<i64>, Failure> {
+        self.number("SELECT format::bigint FROM causalmesh_state").await
+    }
+
     /// Creates the layout, with `fresh` as its identity, unless there is one.
     pub(super) async fn ensure_layout(&self, fresh: &Identity) -> Result<(), Failure> {
-        // A later format may lack any other column, and any of our functions.
-        match self.query("SELECT format::bigint FROM causalmesh_state", &[]).await {
-            Ok(rows) if !rows.is_empty() => {
-                let format: i64 = rows[0].try_get(0)?;
-                return if format == FORMAT { Ok(()) } else { Err(unknown_format(format).into()) };
-            }
-            Ok(_) | Err(Failure::Store(StoreError::IdentityChanged)) => {}
-            Err(failure) => return Err(failure),
+        match self.format().await? {
+            Some(FORMAT) => {}
+            Some(format) => return Err(unknown_format(format).into()),
+            None => self.create_tables(fresh).await?,
         }
+        if self.number("SELECT causalmesh_revision()").await? < Some(FUNCTIONS_REVISION) {
+            self.replace_functions().await?;
+        }
+        Ok(())
+    }
+
+    /// Functions hold no data, so they are brought up to date in place. A dump of only the tables has none.
+    async fn replace_functions(&self) -> Result<(), Failure> {
+        let replace = format!(
+            "DO $functions$ BEGIN
+                PERFORM pg_advisory_xact_lock(hashtext('causalmesh'), hashtext(current_setting('causalmesh.schema')));
+                IF EXISTS (
+                    SELECT FROM pg_proc JOIN pg_namespace ON pg_namespace.oid = pronamespace
+                    WHERE proname = 'causalmesh_revision' AND nspname = current_setting('causalmesh.schema')
+                ) THEN
+                    IF causalmesh_revision() >= {FUNCTIONS_REVISION} THEN RETURN; END IF;
+                END IF;
+                {FUNCTIONS}
+                CREATE OR REPLACE FUNCTION causalmesh_revision() RETURNS bigint LANGUAGE sql
+                AS 'SELECT {FUNCTIONS_REVISION}::bigint';
+            END $functions$"
+        );
+        Ok(self.client.batch_execute(&replace).await?)
+    }
+
+    async fn create_tables(&self, fresh: &Identity) -> Result<(), Failure> {
         // The statements of one message share a transaction, and take no parameters. These are numbers.
         let (id, generation) = (fresh.id.0.cast_signed(), fresh.generation);
         let insert = format!(
@@ -88,7 +121,7 @@ impl PostgresConnection {
             &[&&fresh.token_key[..]],
         )
         .await?;
-        Ok(self.client.batch_execute(&format!("{CREATE_LAYOUT}; {insert}")).await?)
+        Ok(self.client.batch_execute(&format!("{CREATE_TABLES}; {insert}")).await?)
     }
 
     /// Names the settings under which confirmed writes may be lost.

@@ -51,7 +51,7 @@ BEGIN
     END IF;
 END $$;
 
--- See `Opening` in layout.rs.
+-- See `Opening` in identity.rs.
 CREATE OR REPLACE FUNCTION causalmesh_open(
     fresh_id bigint, fresh_generation bigint, fresh_key bytea, replaced_id bigint, taker bytea, lease bigint
 ) RETURNS causalmesh_state LANGUAGE plpgsql AS $$

@@ -3,6 +3,7 @@
 use std::{error::Error, path::PathBuf, time::Duration};
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use tokio::time::timeout;
 use tokio_postgres::{Client, Config, config::SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_util::task::AbortOnDropHandle;
@@ -18,11 +19,12 @@ use crate::{
 
 /// PostgreSQL would cut a longer name short, so that two schemas could become one.
 const MAX_NAME_BYTES: usize = 63;
-/// For each address of each host, so that one that is silent leaves time to try the next.
+/// For each host, and each address of one, so that one that is silent leaves time to try the next.
 const ADDRESS_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Target {
-    config: Config,
+    /// One for each host, in the order in which to try them.
+    configs: Vec<Config>,
     tls: MakeRustlsConnect,
     pub(super) schema: String,
 }
@@ -59,30 +61,36 @@ impl Target {
                 ));
             }
         };
+        // Anyone can get a certificate from a public authority, so its issuer alone proves nothing.
+        let is_public = verify == Verify::Issuer && ca_file.is_none();
+        let verify = if is_public { Verify::IssuerAndName } else { verify };
 
         let encode = |(name, value): &(String, String)| {
             format!("{name}={}", utf8_percent_encode(value, NON_ALPHANUMERIC))
         };
         let options: Vec<String> = url.options.iter().map(encode).collect();
-        let rest = format!("postgres://{}/{}?{}", url.hosts, url.path, options.join("&"));
-        let mut config: Config = rest.parse().map_err(|error: tokio_postgres::Error| {
-            bad_url(format!("is invalid: {}", error.source().unwrap_or(&error)))
-        })?;
-        if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-            return Err(bad_url("must name a host, as in postgres://USER@HOST/DATABASE"));
-        }
-        config.ssl_mode(mode);
-        if let Some(user) = url.user {
-            config.user(user);
-        }
-        if config.get_connect_timeout().is_none() {
-            config.connect_timeout(ADDRESS_TIMEOUT);
-        }
-        if config.get_application_name().is_none() {
-            config.application_name("causalmesh");
-        }
+        let config_for = |host: &str| {
+            let rest = format!("postgres://{host}/{}?{}", url.path, options.join("&"));
+            let mut config: Config = rest.parse().map_err(|error: tokio_postgres::Error| {
+                bad_url(format!("is invalid: {}", error.source().unwrap_or(&error)))
+            })?;
+            if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
+                return Err(bad_url("must name a host, as in postgres://USER@HOST/DATABASE"));
+            }
+            config.ssl_mode(mode);
+            if let Some(user) = &url.user {
+                config.user(user);
+            }
+            if config.get_connect_timeout().is_none() {
+                config.connect_timeout(ADDRESS_TIMEOUT);
+            }
+            if config.get_application_name().is_none() {
+                config.application_name("causalmesh");
+            }
+            Ok(config)
+        };
         Ok(Self {
-            config,
+            configs: url.hosts.split(',').map(config_for).collect::<Result<_, _>>()?,
             tls: MakeRustlsConnect::new(tls::client_config(verify, ca_file.as_deref())?),
             schema,
         })
@@ -93,7 +101,24 @@ impl Target {
         &self,
         password: Option<&[u8]>,
     ) -> Result<(Client, AbortOnDropHandle<()>), Failure> {
-        let mut config = self.config.clone();
+        let (last, earlier) = self.configs.split_last().expect("a split has a part");
+        for config in earlier {
+            // The library limits only the TCP handshake, which a frozen server's kernel completes.
+            let limit = config.get_connect_timeout().copied().unwrap_or(ADDRESS_TIMEOUT);
+            if let Ok(answer @ (Ok(_) | Err(Failure::Login(_)))) =
+                timeout(limit, self.connect_to(config.clone(), password)).await
+            {
+                return answer;
+            }
+        }
+        self.connect_to(last.clone(), password).await
+    }
+
+    async fn connect_to(
+        &self,
+        mut config: Config,
+        password: Option<&[u8]>,
+    ) -> Result<(Client, AbortOnDropHandle<()>), Failure> {
         if let Some(password) = password {
             config.password(password);
         }

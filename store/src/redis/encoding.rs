@@ -7,7 +7,9 @@ use causalmesh_protocol::{Heads, Identity, Micros, Stamp};
 
 use crate::{
     StoreError,
-    layout::{damaged, include_slot, stored_identity, stored_slot},
+    error::damaged,
+    identity::stored_identity,
+    layout::{include_slot, stored_slot},
 };
 
 pub(super) fn put_stamp(out: &mut Vec<u8>, stamp: Stamp) {

@@ -4,7 +4,7 @@ use redis::{ErrorKind, RedisError};
 
 use crate::{
     StoreError,
-    layout::{damaged, refusal},
+    error::{damaged, refusal},
     remote::Failure,
 };
 
@@ -41,7 +41,7 @@ impl From<RedisError> for Failure {
             "CMDENIED" => denied(first_word),
             "DENIED" => StoreError::Config("Redis is in protected mode: give it a password".into()),
             "WRONGTYPE" => damaged("one of its keys has another type"),
-            "OOM" => StoreError::Unavailable("Redis is out of memory: raise its maxmemory, or delete keys".into()),
+            "OOM" => StoreError::Unavailable("Redis is out of memory: raise its maxmemory, or delete keys in Redis itself".into()),
             "ERR" if detail.contains("without any password configured") => {
                 StoreError::Config("Redis has no password, but one was given: remove it, or set it in Redis".into())
             }

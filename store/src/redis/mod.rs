@@ -23,10 +23,9 @@ use self::{
 };
 use crate::{
     KeyPage, LEASE, Opened, Retention, StoreConfig, StoreError, Trimmed,
-    layout::{
-        MAX_PAGE_ENTRIES, Opening, TRIM_STEP, capped, clock_entries, damaged, scan_step,
-        stored_version,
-    },
+    error::damaged,
+    identity::Opening,
+    layout::{MAX_PAGE_ENTRIES, TRIM_STEP, capped, clock_entries, scan_step, stored_version},
     log::{Batch, LogEntry, assemble_page},
     remote::{Connection, Failure},
     url::StoreUrl,
@@ -88,6 +87,10 @@ impl Connection for RedisConnection {
 
     fn is_closed(&self) -> bool {
         self.driver.is_finished()
+    }
+
+    async fn exists(&self) -> Result<bool, Failure> {
+        self.run(redis::cmd("EXISTS").arg(format!("{}state", self.reserved_prefix))).await
     }
 
     async fn open(&self, Opening { fresh, replace, cluster }: &Opening) -> Result<Opened, Failure> {

@@ -16,7 +16,8 @@ use tokio::{
 use super::{Connection, Failure, lane::Lane};
 use crate::{
     StoreError,
-    layout::{CALL_TIMEOUT, MAX_QUEUED_CALLS, overloaded, timed_out},
+    error::{overloaded, timed_out},
+    layout::{CALL_TIMEOUT, MAX_QUEUED_CALLS},
     log::Batch,
 };
 

@@ -6,14 +6,12 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Connection, Failure, source::Source};
-use crate::{
-    StoreError,
-    layout::{CALL_TIMEOUT, timed_out},
-};
+use crate::{StoreError, error::timed_out, layout::CALL_TIMEOUT};
 
 pub(super) struct Lane<C> {
     source: Arc<Source>,
-    current: Mutex<Option<Arc<C>>>,
+    /// With the source's era when it was made.
+    current: Mutex<Option<(Arc<C>, u64)>>,
     /// Held while connecting. Those who waited for an attempt share its error, rather than each
     /// making their own in turn.
     last_failure: tokio::sync::Mutex<Option<(Instant, StoreError)>>,
@@ -26,7 +24,10 @@ impl<C: Connection> Lane<C> {
 
     /// The connection for a call that was made at `called`.
     pub async fn connection(&self, called: Instant) -> Result<Arc<C>, StoreError> {
-        let usable = || self.current.lock().clone().filter(|connection| !connection.is_closed());
+        let usable = || {
+            let (connection, era) = self.current.lock().clone()?;
+            (era == self.source.era() && !connection.is_closed()).then_some(connection)
+        };
         if let Some(connection) = usable() {
             return Ok(connection);
         }
@@ -39,7 +40,7 @@ impl<C: Connection> Lane<C> {
                 return Err(error.clone());
             }
             let result = self.source.connect::<C>().await.map(Arc::new);
-            *self.current.lock() = result.as_ref().ok().cloned();
+            *self.current.lock() = result.clone().ok().map(|it| (it, self.source.era()));
             *last_failure = result.as_ref().err().map(|error| (Instant::now(), error.clone()));
             result
         };
@@ -56,8 +57,15 @@ impl<C: Connection> Lane<C> {
         let result = timeout_at(called + CALL_TIMEOUT, reply)
             .await
             .unwrap_or_else(|_| Err(timed_out().into()));
-        if result.as_ref().is_err_and(Failure::spoils_connection) {
-            self.current.lock().take_if(|current| Arc::ptr_eq(current, connection));
+        let give_up =
+            || self.current.lock().take_if(|(current, _)| Arc::ptr_eq(current, connection));
+        match &result {
+            // A name may lead to another server by now, with the other lanes still on the first.
+            Err(Failure::Store(StoreError::IdentityChanged | StoreError::WentBackwards)) => {
+                give_up().inspect(|_| self.source.retire_connections());
+            }
+            Err(failure) if failure.spoils_connection() => drop(give_up()),
+            _ => {}
         }
         result
     }

@@ -18,7 +18,7 @@ use futures::future::BoxFuture;
 pub(crate) use self::appender::MAX_IN_FLIGHT;
 use self::{appender::Appender, lane::Lane, source::Source};
 use crate::{
-    KeyPage, Opened, Retention, Store, StoreConfig, StoreError, Trimmed, layout::Opening,
+    KeyPage, Opened, Retention, Store, StoreConfig, StoreError, Trimmed, identity::Opening,
     log::Batch, url::StoreUrl,
 };
 
@@ -69,6 +69,7 @@ pub(crate) trait Connection: Sized + Send + Sync + 'static {
     async fn establish(target: &Self::Target, password: Option<&[u8]>) -> Result<Self, Failure>;
     fn is_closed(&self) -> bool;
 
+    async fn exists(&self) -> Result<bool, Failure>;
     async fn open(&self, opening: &Opening) -> Result<Opened, Failure>;
     /// Returns the claim's number.
     async fn claim(&self, id: StoreId, slot: Slot, holder: u64) -> Result<(u64, Heads), Failure>;
@@ -106,6 +107,10 @@ impl<C: Connection> RemoteStore<C> {
 impl<C: Connection> Store for RemoteStore<C> {
     fn describe(&self) -> String {
         self.source.describe()
+    }
+
+    async fn exists(&self) -> Result<bool, StoreError> {
+        self.control.call(|server| async move { server.exists().await }).await
     }
 
     async fn open(&self, cluster: Option<&str>) -> Result<Opened, StoreError> {

@@ -1,6 +1,12 @@
 //! Where new connections come from.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 
@@ -14,6 +20,9 @@ pub(super) struct Source {
     config: StoreConfig,
     /// Of the URL that was read last.
     description: Mutex<String>,
+    /// Rises when the store may have moved. Connections from before may lead to another store than
+    /// new ones, so none is used again.
+    era: AtomicU64,
 }
 
 struct Resolved<C: Connection> {
@@ -23,7 +32,7 @@ struct Resolved<C: Connection> {
 
 impl Source {
     pub fn new<C: Connection>(config: StoreConfig) -> Result<Self, StoreError> {
-        let source = Self { config, description: Mutex::default() };
+        let source = Self { config, description: Mutex::default(), era: AtomicU64::new(0) };
         source.resolve::<C>()?;
         Ok(source)
     }
@@ -32,12 +41,22 @@ impl Source {
         self.description.lock().clone()
     }
 
+    pub fn era(&self) -> u64 {
+        self.era.load(Relaxed)
+    }
+
+    pub fn retire_connections(&self) {
+        self.era.fetch_add(1, Relaxed);
+    }
+
     fn resolve<C: Connection>(&self) -> Result<Resolved<C>, StoreError> {
         let url = self.config.read_url()?;
         let passwords = self.config.read_passwords(&url)?;
         let description = url.description.clone();
         let target = C::target(url, &self.config)?;
-        *self.description.lock() = description;
+        if std::mem::replace(&mut *self.description.lock(), description.clone()) != description {
+            self.retire_connections();
+        }
         Ok(Resolved { target, passwords })
     }
 

@@ -65,6 +65,10 @@ fn roots(ca_file: Option<&Path>) -> Result<RootCertStore, StoreError> {
 pub(crate) fn refusal(error: &(dyn Error + 'static)) -> Option<StoreError> {
     let cause = error.downcast_ref::<io::Error>()?.get_ref()?.downcast_ref::<rustls::Error>()?;
     let fix = match cause {
+        // As `openssl req -x509` makes one. Only its text tells this error from others.
+        rustls::Error::InvalidCertificate(_) if cause.to_string().contains("CaUsedAsEndEntity") => {
+            "its certificate is that of a CA: make one with basicConstraints=critical,CA:FALSE"
+        }
         rustls::Error::InvalidCertificate(_) => {
             "give its CA with --store-ca-file, and use a host that it names"
         }

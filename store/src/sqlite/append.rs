@@ -9,7 +9,8 @@ use super::{
 };
 use crate::{
     StoreError,
-    layout::{damaged, due_time},
+    error::damaged,
+    layout::due_time,
     log::{Batch, encode_outcome},
 };
 

@@ -17,7 +17,9 @@ use causalmesh_protocol::{
 use futures::future::BoxFuture;
 
 use self::{file::Access, worker::Worker};
-use crate::{KeyPage, Opened, Retention, Store, StoreError, Trimmed, layout::Opening, log::Batch};
+use crate::{
+    KeyPage, Opened, Retention, Store, StoreError, Trimmed, identity::Opening, log::Batch,
+};
 
 /// Has two threads, so that reads do not wait for a commit.
 pub(crate) struct SqliteStore {
@@ -41,6 +43,10 @@ impl SqliteStore {
 impl Store for SqliteStore {
     fn describe(&self) -> String {
         format!("sqlite:{}", self.path.display())
+    }
+
+    async fn exists(&self) -> Result<bool, StoreError> {
+        Ok(self.path.exists())
     }
 
     async fn open(&self, cluster: Option<&str>) -> Result<Opened, StoreError> {

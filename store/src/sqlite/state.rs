@@ -7,10 +7,12 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use crate::{
     LEASE, Opened, StoreError,
-    layout::{FORMAT, Opening, include_slot, stored_identity, stored_slot, unknown_format},
+    error::unknown_format,
+    identity::{Opening, stored_identity},
+    layout::{FORMAT, include_slot, stored_slot},
 };
 
-pub(super) fn clock_time() -> Micros {
+fn clock_time() -> Micros {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as Micros
 }
 

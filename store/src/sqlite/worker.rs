@@ -15,7 +15,8 @@ use tokio::{
 use super::file::{Access, Database, unavailable};
 use crate::{
     StoreError,
-    layout::{CALL_TIMEOUT, MAX_QUEUED_CALLS, overloaded, timed_out},
+    error::{overloaded, timed_out},
+    layout::{CALL_TIMEOUT, MAX_QUEUED_CALLS},
 };
 
 const MAX_CALLS_IN_TRANSACTION: usize = 256;

@@ -307,6 +307,7 @@ async fn tls_is_verified(kind: Kind) {
         (&url, "disable", None, Some("sslmode")),
         (&url, "require", Some(&stranger), Some("--store-ca-file")),
         (&url, "verify-ca", Some(&stranger), Some("--store-ca-file")),
+        (&url, "verify-ca", None, Some("--store-ca-file")),
         (&url, "verify-full", None, Some("--store-ca-file")),
         (&misnamed, "verify-full", Some(&ca), Some("not valid for name")),
     ] {

@@ -1,7 +1,7 @@
 //! What is particular to PostgreSQL.
 
 use causalmesh_protocol::{Clock, Outcome, Version};
-use causalmesh_test_servers::{Port, Postgres, PostgresOptions, wait_until};
+use causalmesh_test_servers::{Page, Port, Postgres, PostgresOptions, wait_until};
 use futures::future::{join_all, try_join_all};
 
 use crate::{
@@ -18,14 +18,8 @@ async fn a_schemas_name_stays_text_and_its_values_are_plain_rows() {
         let mut writer = Writer::claim(store_at(&format!("{}{option}", server.url())), 0).await;
         writer.write([set("user:1", "né")]).await;
         let table = format!("{quoted}.causalmesh_entries");
-        assert_eq!(
-            server
-                .sql(&format!(
-                    "SELECT convert_from(value, 'UTF8') FROM {table} WHERE key = 'user:1'"
-                ))
-                .await,
-            "né"
-        );
+        let page = Page::open("docs/stores.md").with("causalmesh.causalmesh_entries", &table);
+        assert_eq!(server.sql(page.sample("sql", "convert_from")).await, "né");
         server.sql(&format!("DELETE FROM {table}")).await;
         assert_eq!(writer.get("user:1").await, Version::default());
     }
@@ -58,6 +52,7 @@ async fn a_user_needs_only_to_own_the_schema() {
 #[tokio::test]
 async fn a_url_may_name_several_hosts_or_a_socket() {
     let (server, down) = (shared_postgres().await, Port::reserve());
+    let frozen = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let socket = format!(
         "host={}&port={}",
         server.sql("SHOW unix_socket_directories").await,
@@ -68,13 +63,32 @@ async fn a_url_may_name_several_hosts_or_a_socket() {
     };
     assert_eq!(
         open(format!(
-            "postgres://postgres@{},{}/postgres?target_session_attrs=read-write",
+            "postgres://postgres@{},{},{}/postgres?target_session_attrs=read-write&connect_timeout=1",
             down.address(),
+            frozen.local_addr().unwrap(),
             server.address()
         ))
         .await,
         open(format!("postgres://?user=postgres&dbname=postgres&{socket}")).await,
     );
+}
+
+#[tokio::test]
+async fn functions_that_are_missing_or_older_are_replaced_and_newer_ones_stay() {
+    let bed = Bed::postgres().await;
+    let written = Writer::claim(bed.connect(), 0).await.write([set("k", "v")]).await;
+    let revise = |to| {
+        format!(
+            "CREATE OR REPLACE FUNCTION causalmesh_revision() RETURNS bigint RETURN {to}::bigint"
+        )
+    };
+    for damage in ["DROP FUNCTION causalmesh_revision".into(), revise(0)] {
+        bed.sql(&format!("DROP FUNCTION causalmesh_read; {damage}")).await;
+        assert_eq!(Writer::claim(bed.connect(), 0).await.get("k").await, version_of(&written));
+    }
+    bed.sql(&revise(1000)).await;
+    bed.connect().open(None).await.unwrap();
+    assert_eq!(bed.sql("SELECT causalmesh_revision()").await, Some(1000));
 }
 
 #[tokio::test]

@@ -1,8 +1,8 @@
 //! What is particular to Redis.
 
 use causalmesh_protocol::{Clock, Outcome, Unreadable, Version};
-use causalmesh_store::StoreError;
-use causalmesh_test_servers::{Port, Redis, RedisOptions};
+use causalmesh_store::{StoreConfig, StoreError, connect};
+use causalmesh_test_servers::{Page, Port, Redis, RedisOptions};
 use futures::future::join_all;
 
 use crate::{
@@ -70,8 +70,26 @@ async fn databases_and_prefixes_are_separate_stores() {
 }
 
 #[tokio::test]
+async fn when_one_connection_follows_a_changed_url_all_do() {
+    let (server, file) = (start(&[]).await, tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&file, server.url()).unwrap();
+    let config = StoreConfig { url_file: Some(file.path().into()), ..config_of("") };
+    let store = connect(config).unwrap();
+    let first = store.open(None).await.unwrap().identity.id;
+
+    std::fs::write(&file, format!("{}/1", server.url())).unwrap();
+    assert_eq!(store.read(first, &["k".into()], 1).await, Err(StoreError::IdentityChanged));
+    let mut writer = Writer::claim(store, 0).await;
+    assert_ne!(writer.id, first);
+    writer.write([set("k", "moved")]).await;
+    assert_eq!(server.cli(&["-n", "1", "GET", "k"]).await, "moved");
+}
+
+#[tokio::test]
 async fn an_acl_user_needs_only_the_documented_permissions() {
-    let rules = "+@read +@write +@scripting +@connection -@dangerous +info +time";
+    let page = Page::open("docs/stores.md");
+    let rules =
+        page.sample("text", "ACL SETUSER").trim().split_once(">PASSWORD ~app:* ").unwrap().1;
     let server = start(&[
         &format!("user app on >secret ~app:* {rules}"),
         &format!("user partial on >secret ~* {rules} -mset"),

@@ -4,6 +4,7 @@ use std::{fs, os::unix::fs::MetadataExt, process::Command};
 
 use causalmesh_protocol::{Clock, Outcome};
 use causalmesh_store::StoreError;
+use causalmesh_test_servers::Page;
 use futures::future::try_join_all;
 
 use crate::{
@@ -34,6 +35,16 @@ async fn only_its_owner_can_read_a_new_file() {
     let file = folder.path().join("store.db");
     store_at(&format!("sqlite:{}", file.display())).open(None).await.unwrap();
     assert_eq!(fs::metadata(file).unwrap().mode() & 0o077, 0);
+}
+
+#[tokio::test]
+async fn the_manuals_query_reads_a_value() {
+    let bed = Bed::sqlite().await;
+    Writer::claim(bed.connect(), 0).await.write([set("user:1", "né")]).await;
+    let Server::Sqlite(path) = &bed.server else { unreachable!() };
+    let (db, page) = (rusqlite::Connection::open(path).unwrap(), Page::open("docs/stores.md"));
+    let value: String = db.query_row(page.sample("sql", "BLOB"), [], |row| row.get(0)).unwrap();
+    assert_eq!(value, "né");
 }
 
 /// The test runs itself as each of the processes.

@@ -20,7 +20,10 @@ use crate::{
 const DEFAULT_COUNT: usize = 10;
 /// For going through all keys.
 const PAGE_KEYS: usize = 1000;
+/// So many of the longest keys fit a reply.
+const MAX_COUNT: usize = MAX_REQUEST_BYTES / MAX_KEY_BYTES;
 const KEYS_TIMEOUT: Duration = Duration::from_secs(60);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub(super) fn scan(_: &mut Client, port: &Arc<Port>, request: Arguments) -> Result<Action, Reply> {
     let cursor = str::from_utf8(&request[1]).ok().and_then(|text| text.parse().ok());
@@ -32,7 +35,7 @@ pub(super) fn scan(_: &mut Client, port: &Arc<Port>, request: Arguments) -> Resu
         match lowered(option).as_str() {
             "match" => pattern = parse_pattern(value)?,
             "count" => match usize::try_from(integer(value)?) {
-                Ok(asked @ 1..) => count = asked,
+                Ok(asked @ 1..) => count = asked.min(MAX_COUNT),
                 _ => return Err(Reply::SYNTAX_ERROR),
             },
             "type" => wants_strings = is(value, "string"),
@@ -87,7 +90,7 @@ pub(super) fn flush(_: &mut Client, port: &Arc<Port>, request: Arguments) -> Res
         )));
     }
     let engine = port.node.engine.clone();
-    Ok(alone(port, Operation::Write, async move {
+    let flushing = async move {
         let (mut cursor, mut has_deleted) = (0, false);
         loop {
             // Every other error says that nothing was written.
@@ -102,6 +105,9 @@ pub(super) fn flush(_: &mut Client, port: &Arc<Port>, request: Arguments) -> Res
                 return Ok(Reply::OK);
             }
         }
+    };
+    Ok(alone(port, Operation::Write, async {
+        timeout(FLUSH_TIMEOUT, flushing).await.unwrap_or(Err(Error::OutcomeUnknown))
     }))
 }
 
@@ -133,8 +139,7 @@ async fn matching_page(
     let page = engine.replica()?.scan(cursor, count).await.map_err(|_| Error::StoreUnavailable)?;
     let mut keys = Vec::new();
     for key in page.keys {
-        // Another program may have stored a key that is too long for any command here.
-        if key.len() <= MAX_KEY_BYTES && glob::matches(pattern, &key) {
+        if glob::matches(pattern, &key) {
             keys.push(key);
         }
         consume_budget().await;

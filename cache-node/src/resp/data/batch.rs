@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 use super::{
     Op,
-    plan::{Plan, answer_reads, start_reads},
+    plan::{Plan, answer_reads, start_reads, update},
 };
 use crate::{
     engine::{DEFAULT_TIMEOUT, Pending, Replica},
@@ -98,7 +98,7 @@ impl<'a> Batch<'a> {
             let Port { node, hot_keys, .. } = self.port;
             hot_keys.update(&node.engine, key.clone(), ops.to_vec(), attempts, deadline).await
         } else {
-            plan.update(replica, ops.to_vec(), attempts, deadline).await
+            update(replica, plan.inputs, ops.to_vec(), attempts, deadline).await
         };
         match (updated, ops) {
             (Err(error), [Op::Delete(keys)]) if may_pass_apart(&error) => {

@@ -12,7 +12,7 @@ use causalmesh_protocol::{Error, Micros};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::{Op, plan::Plan};
+use super::{Op, plan::update};
 use crate::{engine::Engine, resp::reply::Reply};
 
 struct Job {
@@ -27,7 +27,7 @@ struct Job {
 pub(in crate::resp) struct HotKeys(Arc<Mutex<HashMap<Bytes, Vec<Job>>>>);
 
 impl HotKeys {
-    /// As [`Plan::update`], for commands that name no key but `key`.
+    /// As [`update()`], for commands that name no key but `key`.
     pub(super) async fn update(
         &self,
         engine: &Arc<Engine>,
@@ -53,8 +53,9 @@ impl HotKeys {
             let ops: Vec<_> = jobs.iter().flat_map(|job| job.ops.iter().cloned()).collect();
             let attempts = jobs.iter().map(|job| job.attempts).max().unwrap_or_default();
             let deadline = jobs.iter().map(|job| job.deadline).max().unwrap_or_default();
-            let plan = Plan { inputs: vec![key.clone()], is_conditional: true, keys: 1 };
-            let update = async { plan.update(&engine.replica()?, ops, attempts, deadline).await };
+            let inputs = vec![key.clone()];
+            let update =
+                async { update(&engine.replica()?, inputs, ops, attempts, deadline).await };
             let mut outcome = update.await.map(Vec::into_iter);
             for job in jobs {
                 let replies = outcome.as_mut().map(|all| all.take(job.ops.len()).collect());

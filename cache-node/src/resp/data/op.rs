@@ -1,7 +1,7 @@
 //! What each command on keys does, as Redis defines it.
 
 use bytes::Bytes;
-use causalmesh_protocol::{Error, Micros, limits::MAX_TTL, parse_integer};
+use causalmesh_protocol::{Error, Micros, incremented, limits::MAX_TTL};
 
 use super::view::{Entry, Keys};
 use crate::resp::reply::Reply;
@@ -169,8 +169,7 @@ fn set_end(keys: &mut impl Keys, key: &Bytes, old: &Entry, expires_at: Option<Mi
 
 fn increment(keys: &mut impl Keys, key: &Bytes, step: i64) -> Result<i64, Error> {
     let old = keys.get(key);
-    let number = old.as_ref().map_or(Some(0), |old| parse_integer(&old.value));
-    let sum = number.ok_or(Error::NotAnInteger)?.checked_add(step).ok_or(Error::Overflow)?;
+    let sum = incremented(old.as_ref().map(|old| &old.value), step)?;
     let expires_at = old.and_then(|old| old.expires_at);
     keys.put(key, Some(Entry { value: sum.to_string().into(), expires_at }));
     Ok(sum)

@@ -37,7 +37,7 @@ impl Op {
     }
 
     /// Visits each key in the order of use, with the new value if it is set whatever it held.
-    pub(super) fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Bytes, Option<&'a Bytes>)) {
+    fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Bytes, Option<&'a Bytes>)) {
         match self {
             Self::Reply(_) => {}
             Self::Set { key, value, .. } => visitor(key, self.is_plain_set().then_some(value)),
@@ -121,23 +121,22 @@ impl Plan {
         }
         Ok(replies)
     }
+}
 
-    /// Fails with [`Error::Conflict`] if the inputs change under each of `attempts`.
-    pub async fn update(
-        self,
-        replica: &Arc<Replica>,
-        ops: Vec<Op>,
-        mut attempts: usize,
-        deadline: Micros,
-    ) -> Result<Vec<Reply>, Error> {
-        let (keys, bytes) = (self.inputs.clone(), ops.iter().map(Op::value_bytes).sum());
-        let update =
-            replica.update(Session::Shared, keys, bytes, deadline, move |versions, time| {
-                attempts = attempts.checked_sub(1).ok_or(Error::Conflict)?;
-                Ok(decide(&ops, &self.inputs, versions, time))
-            });
-        Ok(update.await?.1)
-    }
+/// Takes the inputs from the store. Fails with [`Error::Conflict`] if they change under each of `attempts`.
+pub(super) async fn update(
+    replica: &Arc<Replica>,
+    inputs: Vec<Bytes>,
+    ops: Vec<Op>,
+    mut attempts: usize,
+    deadline: Micros,
+) -> Result<Vec<Reply>, Error> {
+    let (keys, bytes) = (inputs.clone(), ops.iter().map(Op::value_bytes).sum());
+    let update = replica.update(Session::Shared, keys, bytes, deadline, move |versions, time| {
+        attempts = attempts.checked_sub(1).ok_or(Error::Conflict)?;
+        Ok(decide(&ops, &inputs, versions, time))
+    });
+    Ok(update.await?.1)
 }
 
 fn decide(

@@ -5,6 +5,9 @@
 -- go wrong before its first write.
 
 local FORMAT = '1'
+-- STATE has the fields format, id, generation, token_key, horizon, highest, position (the last in
+-- LOG), lease_cluster and lease_end. For each slot it has claims:, holder:, head:, last_stamp:,
+-- trimmed: and bytes: (of its log), each followed by the slot's number.
 local STATE, VERSIONS, DUE, LOG = ARGV[1] .. 'state', ARGV[1] .. 'versions', ARGV[1] .. 'due', ARGV[1] .. 'log'
 local INDEX = ARGV[1] .. 'index:'
 local LAST_SLOT = 63

@@ -1,4 +1,4 @@
--- See `Opening` in layout.rs. Returns the state.
+-- See `Opening` in identity.rs. Returns the state.
 local id, generation, token_key, replace, prefix, lease, cluster = unpack(ARGV, 2)
 
 -- A missing permission must not show up half way through an append.

@@ -25,10 +25,12 @@ on_every_backend!(
 
 async fn first_users_that_race_agree_on_one_identity(bed: Bed) {
     assert_eq!(bed.connect().scan(0, 10).await, Ok(KeyPage::default()));
+    assert_eq!(bed.connect().exists().await, Ok(false));
     let before = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros() as u64;
     let opened =
         join_all((0..6).map(|_| async { bed.connect().open(Some(CLUSTER)).await.unwrap() })).await;
     let after = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros() as u64;
+    assert_eq!(bed.connect().exists().await, Ok(true));
     let identity = &opened[0].identity;
     assert!(identity.id.0 != 0 && identity.generation == 1 && identity.token_key != [0; 32]);
     assert!(
