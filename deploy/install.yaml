@@ -82,6 +82,8 @@ spec:
           store.'
         properties:
           spec:
+            default:
+              replicas: 3
             description: The cache that the operator should run. Every field is optional.
             properties:
               cache:
@@ -121,7 +123,7 @@ spec:
                       rule: self.matches('^(?i)(0|([0-9]+([.][0-9]+)? ?[a-z]+ ?)+)$')
                   maxLogSize:
                     description: The most that the store logs for one node, 64Mi by
-                      default.
+                      default and at least 1Mi.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -130,7 +132,8 @@ spec:
                   maxMemory:
                     description: The limit on caches, old versions and queues, at
                       least 16Mi. The default follows the container's memory limit,
-                      and is 256Mi without one.
+                      and is 256Mi without one. That limit must be 1.25 times this,
+                      plus 32Mi.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -156,8 +159,14 @@ spec:
                       rule: self.matches('^(?i)(0|([0-9]+([.][0-9]+)? ?[a-z]+ ?)+)$')
                   warmUp:
                     description: Makes a new pod load keys from the store in the background
-                      until its cache is full.
+                      until its cache is full. A rollout does not wait for that.
                     type: boolean
+                type: object
+              commonLabels:
+                additionalProperties:
+                  type: string
+                description: Added to every object that the operator makes, pods too.
+                  A change replaces the pods, and restarts the operator's Redis.
                 type: object
               credentials:
                 description: The passwords and peer certificates. The operator generates
@@ -205,16 +214,16 @@ spec:
                       credential replaced.
                     properties:
                       password:
-                        description: Of the clients' password.
+                        description: Replaces the clients' password.
                         format: int64
                         type: integer
                       peerCertificate:
-                        description: Of the peer certificate and its authority. They
-                          are also renewed before they expire.
+                        description: Replaces the peer certificate and its authority.
+                          They are also renewed before they expire.
                         format: int64
                         type: integer
                       redisPassword:
-                        description: Of the password of the operator's Redis.
+                        description: Replaces the password of the operator's Redis.
                         format: int64
                         type: integer
                     type: object
@@ -263,9 +272,10 @@ spec:
                 minimum: 0
                 type: integer
               resources:
-                description: Of the cache container. The default is 50m of CPU and
-                  a request and limit of 256Mi. The cache sizes itself to the memory
-                  limit.
+                description: 'The cache container''s resources, in place of the whole
+                  default: 50m of CPU, and a request and limit of 256Mi, or more if
+                  `cache.maxMemory` needs that. The cache sizes itself to the memory
+                  limit.'
                 properties:
                   limits:
                     additionalProperties:
@@ -302,7 +312,9 @@ spec:
                     - None
                     type: string
                   type:
-                    description: The Service's type. The default is ClusterIP.
+                    description: The Service's type. The default is ClusterIP. Set
+                      `tls` with any other, or the password leaves the cluster in
+                      the clear.
                     enum:
                     - ClusterIP
                     - NodePort
@@ -366,8 +378,9 @@ spec:
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                       resources:
-                        description: Of its container. The default requests 50m of
-                          CPU and 128Mi. Redis holds all data in memory.
+                        description: Its container's resources. The default requests
+                          50m of CPU and 128Mi. Redis holds all data in memory, and
+                          refuses writes at 60% of a memory limit.
                         properties:
                           limits:
                             additionalProperties:
@@ -383,8 +396,9 @@ spec:
                             type: object
                         type: object
                       storage:
-                        description: The size of its volume, 1Gi by default. It can
-                          grow where the storage class allows that.
+                        description: The size of its volume, 1Gi by default. Allow
+                          three times the data. It can grow where the storage class
+                          allows that.
                         pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
                         x-kubernetes-int-or-string: true
                       storageClassName:
@@ -420,7 +434,8 @@ spec:
                     give urlSecret too'
                   rule: has(self.urlSecret) || !(has(self.passwordSecret) || has(self.caSecret))
               tls:
-                description: Turns on TLS for both client ports.
+                description: Turns on TLS for both client ports. Requests fail while
+                  a rollout turns it on or off.
                 properties:
                   secretName:
                     description: A Secret with `tls.crt` and `tls.key`, and with `ca.crt`
@@ -569,8 +584,6 @@ spec:
                 format: int32
                 type: integer
             type: object
-        required:
-        - spec
         title: CausalMeshCluster
         type: object
         x-kubernetes-validations:

@@ -1,5 +1,6 @@
 # The one image of the operator and, unless a resource names another, of the cache pods.
 image:
+  # Without a tag.
   repository: causalmesh
   # Empty means the chart's appVersion.
   tag: ""
@@ -13,7 +14,7 @@ redis:
   image: redis:7.4
 
 # The namespaces whose resources the operator serves. Empty means all. With a list, it gets a Role in
-# each of them and no cluster-wide rights.
+# each of them, which must exist, and no cluster-wide rights.
 watchNamespaces: []
 
 # Set this on OpenShift: no pod then names a user or group id. A change restarts those Redis pods too.
@@ -21,7 +22,7 @@ platformAssignsUsers: false
 
 crd:
   # The definition is upgraded with the chart and kept on uninstall. Turn this off for a second
-  # release in one Kubernetes cluster.
+  # release in one Kubernetes cluster. No namespace may then be in the watchNamespaces of both.
   install: true
 
 operator:
@@ -44,8 +45,7 @@ cluster:
   enabled: false
   name: demo
   # See `kubectl explain cmc.spec`.
-  spec:
-    replicas: 3
+  spec: {}
 
 # Pods always carry prometheus.io scrape annotations. See docs/monitoring.md.
 monitoring:

@@ -1,14 +1,14 @@
-//! The CustomResourceDefinition, and the manual's table of its fields.
+//! The CustomResourceDefinition.
 
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use crate::CausalMeshCluster;
+use crate::{CausalMeshCluster, spec::default_replicas};
 
 /// A StatefulSet's name has at most 52 characters, and the longest one here is `NAME-redis`.
-pub const MAX_NAME_LENGTH: usize = 46;
+const MAX_NAME_LENGTH: usize = 46;
 
-const SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
+pub(crate) const SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
 
 /// The definition, in the form in which the API server gives it back.
 pub fn definition() -> Value {
@@ -23,6 +23,9 @@ pub fn definition() -> Value {
              hyphens, since Services and pods are named after it"
         ),
     }]);
+    // Every field of the spec is optional, so the spec is too.
+    schema["required"] = json!([]);
+    schema["properties"]["spec"]["default"] = json!({"replicas": default_replicas()});
     normalize(&mut definition);
     definition
 }
@@ -55,48 +58,9 @@ fn normalize(value: &mut Value) {
     }
 }
 
-/// A Markdown table of the fields of `spec`.
-pub fn field_reference() -> String {
-    let mut table = String::from("| Field | Type | Meaning |\n|---|---|---|\n");
-    let definition = definition();
-    let schema = definition.pointer(SCHEMA).expect("the derived definition has a schema");
-    add_rows(&mut table, "", &schema["properties"]["spec"]);
-    table
-}
-
-fn add_rows(table: &mut String, parent: &str, schema: &Value) {
-    for (name, field) in schema["properties"].as_object().into_iter().flatten() {
-        let is_leaf_object = |key: &str| field["properties"][key].is_object();
-        let kind = match field["enum"].as_array() {
-            Some(choices) => {
-                choices.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(", ")
-            }
-            None if is_leaf_object("key") => "`{name, key}`".into(),
-            None if is_leaf_object("limits") => "`{requests, limits}`".into(),
-            None => field["type"].as_str().unwrap_or("quantity").into(),
-        };
-        let meaning = field["description"].as_str().unwrap_or_default();
-        let default = field
-            .get("default")
-            .map(|value| format!(" The default is {value}."))
-            .unwrap_or_default();
-        table.push_str(&format!("| `{parent}{name}` | {kind} | {meaning}{default} |\n"));
-        if kind == "object" {
-            add_rows(table, &format!("{parent}{name}."), field);
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn every_field_is_explained() {
-        let table = field_reference();
-        assert!(table.contains("| `cache.snapshotRetention` | string | How long"), "{table}");
-        assert!(!table.contains("|  |"), "{table}");
-    }
 
     #[test]
     fn the_definition_fits_the_annotation_of_a_plain_apply() {

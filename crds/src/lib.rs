@@ -1,12 +1,14 @@
 //! The CausalMeshCluster resource. The doc comments of its types are what `kubectl explain` shows.
 
 mod definition;
+mod reference;
 mod spec;
 mod status;
 mod store;
 mod values;
 
-pub use definition::{MAX_NAME_LENGTH, definition, field_reference};
+pub use definition::definition;
+pub use reference::field_reference;
 pub use spec::{
     CacheSpec, CausalMeshCluster, ClusterSpec, CredentialsSpec, LogLevel, NetworkPolicySpec,
     Revisions, ServiceSpec, ServiceType, SessionAffinity, TlsSpec,

@@ -55,13 +55,16 @@ pub struct ClusterSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
     pub image: Option<String>,
-    /// Of the cache container. The default is 50m of CPU and a request and limit of 256Mi. The cache
-    /// sizes itself to the memory limit.
+    /// The cache container's resources, in place of the whole default: 50m of CPU, and a request and limit
+    /// of 256Mi, or more if `cache.maxMemory` needs that. The cache sizes itself to the memory limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
     /// Stops the operator from changing pods, Secrets and other objects. It still keeps the ring and the status.
     #[serde(default, skip_serializing_if = "Not::not")]
     pub paused: bool,
+    /// Added to every object that the operator makes, pods too. A change replaces the pods, and restarts the operator's Redis.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub common_labels: BTreeMap<String, String>,
     /// How each node caches. A change replaces the pods one at a time.
     #[serde(default, skip_serializing_if = "is_default")]
     pub cache: CacheSpec,
@@ -71,7 +74,7 @@ pub struct ClusterSpec {
     /// The passwords and peer certificates. The operator generates them by default. They change without a restart.
     #[serde(default, skip_serializing_if = "is_default")]
     pub credentials: CredentialsSpec,
-    /// Turns on TLS for both client ports.
+    /// Turns on TLS for both client ports. Requests fail while a rollout turns it on or off.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<TlsSpec>,
     /// The Service that clients connect to, which has the resource's name.
@@ -89,7 +92,7 @@ pub struct ClusterSpec {
     pub pod_template: Option<RawObject>,
 }
 
-fn default_replicas() -> i32 {
+pub(crate) fn default_replicas() -> i32 {
     3
 }
 
@@ -102,13 +105,13 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 #[serde(rename_all = "camelCase")]
 pub struct CacheSpec {
     /// The limit on caches, old versions and queues, at least 16Mi. The default follows the
-    /// container's memory limit, and is 256Mi without one.
+    /// container's memory limit, and is 256Mi without one. That limit must be 1.25 times this, plus 32Mi.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_memory: Option<SizeText>,
     /// Reads a key from the store again after this long, to see writes that bypass the cache. The default is never.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_entry_age: Option<DurationText>,
-    /// Makes a new pod load keys from the store in the background until its cache is full.
+    /// Makes a new pod load keys from the store in the background until its cache is full. A rollout does not wait for that.
     #[serde(default, skip_serializing_if = "Not::not")]
     pub warm_up: bool,
     /// How long replaced versions are kept for transactions, 5s by default. An older transaction may have to retry.
@@ -117,7 +120,7 @@ pub struct CacheSpec {
     /// How long the store logs a write, 30s by default. A node that is further behind drops its cache.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub log_retention: Option<DurationText>,
-    /// The most that the store logs for one node, 64Mi by default.
+    /// The most that the store logs for one node, 64Mi by default and at least 1Mi.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_log_size: Option<SizeText>,
     /// How long the store keeps a record of deleted and expired keys, 60s by default.
@@ -162,13 +165,13 @@ pub struct CredentialsSpec {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Revisions {
-    /// Of the clients' password.
+    /// Replaces the clients' password.
     #[serde(default, skip_serializing_if = "is_default")]
     pub password: i64,
-    /// Of the peer certificate and its authority. They are also renewed before they expire.
+    /// Replaces the peer certificate and its authority. They are also renewed before they expire.
     #[serde(default, skip_serializing_if = "is_default")]
     pub peer_certificate: i64,
-    /// Of the password of the operator's Redis.
+    /// Replaces the password of the operator's Redis.
     #[serde(default, skip_serializing_if = "is_default")]
     pub redis_password: i64,
 }
@@ -188,7 +191,7 @@ pub struct TlsSpec {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ServiceSpec {
-    /// The Service's type. The default is ClusterIP.
+    /// The Service's type. The default is ClusterIP. Set `tls` with any other, or the password leaves the cluster in the clear.
     #[serde(rename = "type", default, skip_serializing_if = "is_default")]
     pub type_: ServiceType,
     /// The default, ClientIP, keeps all connections of a Redis client on one pod, so that it reads its own writes.

@@ -39,13 +39,14 @@ pub struct RedisSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
     pub image: Option<String>,
-    /// The size of its volume, 1Gi by default. It can grow where the storage class allows that.
+    /// The size of its volume, 1Gi by default. Allow three times the data. It can grow where the storage class allows that.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage: Option<Quantity>,
     /// The class of its volume, fixed once the volume exists. The default is the cluster's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage_class_name: Option<String>,
-    /// Of its container. The default requests 50m of CPU and 128Mi. Redis holds all data in memory.
+    /// Its container's resources. The default requests 50m of CPU and 128Mi. Redis holds all data in
+    /// memory, and refuses writes at 60% of a memory limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
     /// Merged over its pod template, as `spec.podTemplate` is. The container is named `redis`.

@@ -1,4 +1,4 @@
-//! Makes owned objects match what was built, and writes nothing when they already do.
+//! Writes to the API server. Owned objects are made to match what was built, with no write when they do.
 
 use std::{
     collections::HashMap,
@@ -6,13 +6,14 @@ use std::{
     time::{Duration, Instant},
 };
 
+use causalmesh_crds::CausalMeshCluster;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use kube::{
     Api, ResourceExt,
     api::{DeleteParams, Patch, PatchParams, Preconditions},
     runtime::reflector::ObjectRef,
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     build::Object,
@@ -24,6 +25,8 @@ use crate::{
 
 /// A quota or a policy may be lifted without any change that the operator sees.
 const FORBIDDEN_RETRY: Duration = Duration::from_secs(60);
+/// Other refusals are mostly of the spec itself, but some policies give them too.
+const INVALID_RETRY: Duration = Duration::from_secs(300);
 
 /// The outcome of the last write of each object. A new leader starts without, and applies each once.
 #[derive(Default)]
@@ -43,7 +46,7 @@ impl Applier {
         names: &Names,
         object: &Object,
     ) -> Result<(), Error> {
-        let Object { kind, name, body } = object;
+        let Object { kind, name, body, keeps_existing } = object;
         let key = (*kind, name.clone());
         let known = |found: Option<&ObjectMeta>| {
             let outcome = self
@@ -68,6 +71,11 @@ impl Applier {
         }
         if let Some(found) = &found {
             names.check_ours(&format!("{kind:?}"), found)?;
+            if *keeps_existing {
+                let fingerprint = fingerprint(object, Some(found));
+                self.0.insert(key, Outcome { fingerprint, refusal: None, expires: None });
+                return Ok(());
+            }
         }
 
         let outcome = match request(api.patch(
@@ -83,17 +91,22 @@ impl Applier {
                 expires: None,
             },
             Err(error) => {
-                // A field that the kind does not have is answered with a 500.
-                let is_refusal = |status: &&kube::core::Status| {
-                    matches!(status.code, 400 | 403 | 422)
-                        || status.message.contains("typed patch object")
+                let Some(mut refusal) = error.refusal(&format!("{kind:?}"), name) else {
+                    return Err(error);
                 };
-                let Some(status) = error.status().filter(is_refusal) else { return Err(error) };
-                let message = format!("Kubernetes refuses the {kind:?} {name}: {}", status.message);
+                if *kind == Kind::PersistentVolumeClaim && found.is_some() {
+                    // The further lines compare the two specs as Go structs.
+                    let cause = refusal.message.lines().next().unwrap_or_default();
+                    refusal.message = format!(
+                        "{cause}. Undo the change, or if the volume holds no data, run kubectl delete pvc {name}."
+                    );
+                }
+                let is_forbidden = error.status().is_some_and(|status| status.code == 403);
+                let retry = if is_forbidden { FORBIDDEN_RETRY } else { INVALID_RETRY };
                 Outcome {
                     fingerprint: fingerprint(object, found.as_ref()),
-                    refusal: Some(Problem::new("Refused", message)),
-                    expires: (status.code == 403).then(|| Instant::now() + FORBIDDEN_RETRY),
+                    refusal: Some(refusal),
+                    expires: Some(Instant::now() + retry),
                 }
             }
         };
@@ -121,6 +134,18 @@ pub async fn prune(context: &Context, names: &Names, wanted: &[Object]) -> Resul
     Ok(())
 }
 
+/// Changes these fields of the status, provided that the resource is still at `version`.
+pub async fn patch_status(
+    api: &Api<CausalMeshCluster>,
+    name: &str,
+    version: &str,
+    fields: Value,
+) -> Result<CausalMeshCluster, Error> {
+    let patch = Patch::Merge(json!({"metadata": {"resourceVersion": version}, "status": fields}));
+    let params = PatchParams { field_manager: Some(OPERATOR.into()), ..PatchParams::default() };
+    request(api.patch_status(name, &params, &patch)).await
+}
+
 /// Deletes the object with this UID, and not a successor of the same name.
 pub fn only(uid: Option<String>) -> DeleteParams {
     DeleteParams::default().preconditions(Preconditions { uid, resource_version: None })
@@ -144,6 +169,6 @@ fn fingerprint(wanted: &Object, found: Option<&ObjectMeta>) -> u64 {
         ])
     });
     let mut hasher = DefaultHasher::new();
-    (&wanted.body, found).hash(&mut hasher);
+    (&wanted.body, wanted.keeps_existing, found).hash(&mut hasher);
     hasher.finish()
 }

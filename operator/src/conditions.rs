@@ -8,7 +8,7 @@ use k8s_openapi::{
 };
 
 use crate::{
-    error::Problem,
+    error::{Error, Problem, Reason},
     names::{Component, Names},
     pods::PodView,
 };
@@ -23,6 +23,8 @@ pub struct Observed<'a> {
     pub redis: Option<&'a PodView>,
     /// Why the spec is not in force.
     pub problem: Option<&'a Problem>,
+    /// A request that failed on the way to putting it in force, and will be tried again.
+    pub failure: Option<&'a Error>,
     /// The credentials that are being replaced.
     pub rotating: &'a [&'static str],
 }
@@ -37,23 +39,32 @@ pub fn status(resource: &CausalMeshCluster, observed: &Observed, now: Timestamp)
     let store = store_problem(observed);
     let progress = progress(replicas, observed);
     let paused = Problem::new(
-        "Paused",
+        Reason::Paused,
         "spec.paused is set: the operator keeps only the ring and the status.",
     );
-    let unapplied = observed.problem.or(resource.spec.paused.then_some(&paused));
+    let last_of = |type_: &str| last.conditions.iter().find(|condition| condition.type_ == type_);
+    // The first error stays, since each new message would start another reconciliation at once.
+    let failure = observed.failure.map(|error| {
+        let first = last_of("Reconciled").filter(|condition| condition.reason == "ApiError");
+        let latest = || format!("A request of the operator failed, and is tried again: {error}");
+        Problem::new(Reason::ApiError, first.map_or_else(latest, |it| it.message.clone()))
+    });
+    let held_back = failure.as_ref().or(resource.spec.paused.then_some(&paused));
+    let unapplied = observed.problem.or(held_back);
     let unready = (observed.problem.cloned())
         .or_else(|| pods.iter().find_map(|pod| pod.trouble.clone()))
         .or_else(|| store.clone())
+        .or_else(|| mismatch(observed))
         .or_else(|| shortfall(&Names::of(resource), replicas, observed))
         .or_else(|| progress.clone());
     let complete = match replicas {
         0 => ("ScaledToZero", "No pods are asked for. The stored data is kept."),
         _ => ("RingComplete", "Every pod is in the ring and serving."),
     };
-    let unavailable = (serving == 0).then(|| Problem::new("NoMember", "No pod is serving."));
+    let unavailable = (serving == 0).then(|| Problem::new(Reason::NoMember, "No pod is serving."));
     let rotation = (!observed.rotating.is_empty()).then(|| {
         Problem::new(
-            "InProgress",
+            Reason::InProgress,
             format!("Replacing the {}.", observed.rotating.join(" and the ")),
         )
     });
@@ -61,19 +72,18 @@ pub fn status(resource: &CausalMeshCluster, observed: &Observed, now: Timestamp)
     // Each has the status that it takes when all is well, and what it then says.
     let condition =
         |type_: &str, usually: bool, usual: (&str, &str), exception: Option<&Problem>| {
-            let (reason, message) =
-                exception.map_or(usual, |problem| (problem.reason, &problem.message));
+            let reason = exception.map_or(usual.0.into(), |it| format!("{:?}", it.reason));
+            let message = exception.map_or(usual.1, |problem| &problem.message);
             let status = match usually == exception.is_none() {
                 _ if reason == "NoReport" => "Unknown",
                 true => "True",
                 false => "False",
             };
-            let unchanged =
-                last.conditions.iter().find(|last| last.type_ == type_ && last.status == status);
+            let unchanged = last_of(type_).filter(|last| last.status == status);
             Condition {
                 type_: type_.into(),
                 status: status.into(),
-                reason: reason.into(),
+                reason,
                 message: message.into(),
                 observed_generation: resource.metadata.generation,
                 last_transition_time: unchanged
@@ -85,8 +95,13 @@ pub fn status(resource: &CausalMeshCluster, observed: &Observed, now: Timestamp)
             true => ("Connected", "The pods reach the store."),
             false => ("NoReport", "No pod has reported on the store."),
         };
+    let mut ready = condition("Ready", true, complete, unready.as_ref());
+    // Pods that are well say nothing of a spec that has not reached them.
+    if let Some(last) = last_of("Ready").filter(|_| held_back.is_some() && unready.is_none()) {
+        ready.observed_generation = last.observed_generation;
+    }
     let conditions = vec![
-        condition("Ready", true, complete, unready.as_ref()),
+        ready,
         condition(
             "Available",
             true,
@@ -144,11 +159,12 @@ fn shortfall(names: &Names, replicas: usize, observed: &Observed) -> Option<Prob
             let message = format!(
                 "{name}-{slot} does not exist yet. If that lasts, see kubectl describe statefulset {name}."
             );
-            Some(Problem::new("PodMissing", message))
+            Some(Problem::new(Reason::PodMissing, message))
         }
     };
     // The neighbours of a failed pod complain too, but it is the cause.
-    let is_secondary = |problem: &Problem| matches!(problem.reason, "PodJoining" | "LinkDown");
+    let is_secondary =
+        |problem: &Problem| matches!(problem.reason, Reason::PodJoining | Reason::LinkDown);
     (0..replicas.min(causalmesh_ring::MAX_MEMBERS)).filter_map(of_slot).min_by_key(is_secondary)
 }
 
@@ -156,17 +172,17 @@ fn progress(replicas: usize, observed: &Observed) -> Option<Problem> {
     let outdated = observed.pods.iter().filter(|pod| pod.outdated).count();
     let surplus = observed.pods.iter().any(|pod| usize::from(pod.ordinal) >= replicas);
     if surplus || observed.pods.len() < replicas || observed.ring.members.len() > replicas {
-        Some(Problem::new("Scaling", format!("Bringing the number of pods to {replicas}.")))
+        Some(Problem::new(Reason::Scaling, format!("Bringing the number of pods to {replicas}.")))
     } else if outdated > 0 {
         Some(Problem::new(
-            "RollingUpdate",
+            Reason::RollingUpdate,
             format!("{outdated} of {replicas} pods are still to be replaced."),
         ))
     } else {
         observed
             .redis
             .filter(|pod| pod.outdated)
-            .map(|_| Problem::new("RollingUpdate", "Redis is still to be replaced."))
+            .map(|_| Problem::new(Reason::RollingUpdate, "Redis is still to be replaced."))
     }
 }
 
@@ -178,11 +194,29 @@ fn store_problem(observed: &Observed) -> Option<Problem> {
                 .as_ref()
                 .filter(|report| !report.store_up && !report.store_error.is_empty())?;
             Some(Problem::new(
-                "StoreUnreachable",
+                Reason::StoreUnreachable,
                 format!("{} cannot use the store: {}", pod.name, report.store_error),
             ))
         })
     })
+}
+
+/// The ring admits no pod that reaches another store than its members. A member gets there by
+/// connecting again after the URL has changed.
+fn mismatch(observed: &Observed) -> Option<Problem> {
+    let with_store = observed.pods.iter().filter(|pod| !pod.terminating).filter_map(|pod| {
+        let report =
+            pod.report.as_ref().filter(|report| report.store_up && report.store_id != 0)?;
+        Some((pod, report.store_id))
+    });
+    let (member, id) = with_store.clone().find(|(pod, _)| pod.is_in(observed.ring))?;
+    let (stray, _) = with_store.into_iter().find(|(_, other)| *other != id)?;
+    let message = format!(
+        "{} reaches another store than {}. Undo the change of the store's URL and delete that pod, \
+         or scale to 0 and back to move.",
+        stray.name, member.name
+    );
+    Some(Problem::new(Reason::StoreMismatch, message))
 }
 
 fn rewind(pods: &[PodView], now: Timestamp) -> Option<Problem> {
@@ -197,7 +231,7 @@ fn rewind(pods: &[PodView], now: Timestamp) -> Option<Problem> {
         "At {at} the store was found to have lost writes, as after a restore or a failover. \
          The caches were dropped, and tokens from before are refused."
     );
-    Some(Problem::new("WritesLost", message))
+    Some(Problem::new(Reason::WritesLost, message))
 }
 
 #[cfg(test)]
@@ -213,7 +247,8 @@ mod tests {
         ring: &Ring,
         at: i64,
     ) -> ClusterStatus {
-        let observed = Observed { ring, pods, redis: None, problem: None, rotating: &[] };
+        let observed =
+            Observed { ring, pods, redis: None, problem: None, failure: None, rotating: &[] };
         status(resource, &observed, Timestamp::from_second(at).unwrap())
     }
 
@@ -250,6 +285,31 @@ mod tests {
             [said(&later, "Ready"), said(&later, "Available")],
             ["False PodSilent", "True Serving"]
         );
+    }
+
+    #[test]
+    fn a_spec_that_is_held_back_is_not_called_ready() {
+        let (pods, ring) = sound(3);
+        for (paused, failure, reason) in
+            [(true, None, "False Paused"), (false, Some(&Error::Timeout), "False ApiError")]
+        {
+            let mut resource = resource(json!({}));
+            resource.metadata.generation = Some(1);
+            resource.status = Some(observe(&resource, &pods, &ring, 0));
+            (resource.metadata.generation, resource.spec.paused) = (Some(2), paused);
+            let observed = Observed {
+                ring: &ring,
+                pods: &pods,
+                redis: None,
+                problem: None,
+                failure,
+                rotating: &[],
+            };
+            let status = status(&resource, &observed, Timestamp::UNIX_EPOCH);
+            assert_eq!(said(&status, "Reconciled"), reason);
+            assert_eq!(said(&status, "Ready"), "True RingComplete");
+            assert_eq!(status.conditions[0].observed_generation, Some(1));
+        }
     }
 
     #[test]

@@ -19,7 +19,7 @@ use kube::{
 use parking_lot::Mutex;
 
 use crate::{
-    error::{Error, Problem},
+    error::Error,
     events::Events,
     metrics::Metrics,
     names::OPERATOR,
@@ -113,13 +113,10 @@ async fn attempt(watched: Arc<Watched>, context: Arc<Context>, tracked: Arc<Trac
         }
         Ok(resource) => resource,
         Err(cause) => {
-            let problem = Problem::new(
-                "Unreadable",
-                format!("The operator cannot read this resource: {cause}"),
-            );
+            let note = format!("The operator cannot read this resource: {cause}");
             let events =
                 Events { recorder: context.recorder.clone(), resource: watched.object_ref(&()) };
-            events.publish(EventType::Warning, problem.reason, problem.message, None);
+            events.publish(EventType::Warning, "Unreadable", note, None);
             return Action::await_change();
         }
     };

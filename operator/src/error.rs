@@ -20,20 +20,53 @@ pub enum Error {
     Certificate(#[from] rcgen::Error),
 }
 
+/// A condition's reason while something is amiss. Users' scripts match these names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    ApiError,
+    ImagePullFailed,
+    InProgress,
+    InvalidSpec,
+    LinkDown,
+    NameTaken,
+    NoMember,
+    Paused,
+    PodCrashing,
+    PodJoining,
+    PodMisconfigured,
+    PodMissing,
+    PodSilent,
+    PodStarting,
+    PodStopping,
+    Refused,
+    RollingUpdate,
+    Scaling,
+    SecretInvalid,
+    SecretMissing,
+    StoreMismatch,
+    StoreUnreachable,
+    Unschedulable,
+    WritesLost,
+}
+
 /// A condition's reason and message. The message must not vary while the cause lasts, or every
 /// reconciliation would write the status.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
-    pub reason: &'static str,
+    pub reason: Reason,
     pub message: String,
 }
 
 impl Problem {
-    pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
-        let mut message = message.into();
-        message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
-        Self { reason, message }
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        Self { reason, message: shortened(message.into()) }
     }
+}
+
+/// Messages quote what other programs say, which may be of any length.
+pub fn shortened(mut message: String) -> String {
+    message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
+    message
 }
 
 impl From<Problem> for Error {
@@ -48,6 +81,16 @@ impl Error {
         let Self::Api(error) = self else { return None };
         let kube::Error::Api(status) = &**error else { return None };
         Some(status)
+    }
+
+    /// The problem, if the API server or a policy would not have this object as it is.
+    pub fn refusal(&self, kind: &str, name: &str) -> Option<Problem> {
+        // A field that the kind does not have is answered with a 500.
+        let status = self.status().filter(|status| {
+            matches!(status.code, 400 | 403 | 422) || status.message.contains("typed patch object")
+        })?;
+        let message = format!("Kubernetes refuses the {kind} {name}: {}", status.message);
+        Some(Problem::new(Reason::Refused, message))
     }
 
     /// The object changed or went away since it was read. Its watch then asks for another reconciliation.

@@ -4,7 +4,7 @@ use causalmesh_ring::{Change, Departure};
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::runtime::events::{Event, EventType, Recorder};
 
-use crate::error::request;
+use crate::error::{request, shortened};
 
 /// The values of [`change_kind`], as metric labels.
 pub const CHANGE_KINDS: [&str; 5] = ["joined", "gone", "stopping", "silent", "isolated"];
@@ -49,7 +49,7 @@ impl Events {
         let event = Event {
             type_,
             reason: reason.into(),
-            note: Some(note),
+            note: Some(shortened(note)),
             action: "Reconcile".into(),
             secondary,
         };

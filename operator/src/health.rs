@@ -100,6 +100,7 @@ pub fn for_ring(report: &HealthReport, received_at: Duration) -> Report {
         epoch: report.epoch,
         draining: report.draining,
         store_up: report.store_up,
+        store_id: report.store_id,
         predecessor: link(&report.predecessor),
         successor: link(&report.successor),
     }

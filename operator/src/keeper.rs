@@ -5,11 +5,8 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use causalmesh_crds::CausalMeshCluster;
 use causalmesh_proto::peer::HealthReport;
 use causalmesh_ring::{Member, Pod, Probation, Ring, next_ring};
-use kube::{
-    Api, ResourceExt,
-    api::{Patch, PatchParams},
-};
-use serde_json::{Value, json};
+use kube::{Api, ResourceExt};
+use serde_json::json;
 use tokio::{
     sync::{Notify, watch},
     time::{Instant, sleep},
@@ -17,6 +14,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
+    apply::patch_status,
     credentials::PeerFiles,
     error::{Error, request},
     events::{Events, change_kind},
@@ -217,19 +215,4 @@ impl Task {
         }
         (pods, reports)
     }
-}
-
-/// Changes these fields of the status, provided that the resource is still at `version`.
-pub async fn patch_status(
-    api: &Api<CausalMeshCluster>,
-    name: &str,
-    version: &str,
-    fields: Value,
-) -> Result<CausalMeshCluster, Error> {
-    let patch = Patch::Merge(json!({"metadata": {"resourceVersion": version}, "status": fields}));
-    let params = PatchParams {
-        field_manager: Some(crate::names::OPERATOR.into()),
-        ..PatchParams::default()
-    };
-    request(api.patch_status(name, &params, &patch)).await
 }

@@ -1,5 +1,5 @@
-//! Leader election. It only saves work: writes that depend on what was read carry a precondition,
-//! so two leaders do no harm, and a leader that cannot renew goes on until it sees a successor.
+//! Leader election. A leader stops by the time that another replica may take its Lease. One that is
+//! frozen can overrun that, so writes of the ring, the status and the Secrets carry a precondition.
 
 use std::{
     sync::{
@@ -16,7 +16,7 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use kube::{Api, Client, api::PostParams};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::error::{Error, request};
 
@@ -63,14 +63,19 @@ impl Election {
         }
     }
 
-    /// Renews the Lease, and returns once another replica holds it.
+    /// Renews the Lease, and returns once it has lapsed or another replica holds it.
     pub async fn hold(&self) {
+        let mut renewed = Instant::now();
         loop {
-            sleep(RENEW_INTERVAL).await;
-            match self.claim_if(|_| false).await {
-                Ok(true) => {}
-                Ok(false) => return,
-                Err(error) => tracing::warn!(%error, "cannot renew the Lease"),
+            let asked = Instant::now() + RENEW_INTERVAL;
+            let renewal = async {
+                sleep(RENEW_INTERVAL).await;
+                self.claim_if(|_| false).await
+            };
+            match timeout_at(renewed + LEASE_DURATION, renewal).await {
+                Ok(Ok(true)) => renewed = asked,
+                Ok(Ok(false)) | Err(_) => return,
+                Ok(Err(error)) => tracing::warn!(%error, "cannot renew the Lease"),
             }
         }
     }

@@ -19,6 +19,7 @@ mod metrics;
 mod names;
 mod options;
 mod pods;
+mod ranges;
 mod reconcile;
 mod rollout;
 mod validate;
@@ -67,6 +68,7 @@ fn main() -> anyhow::Result<()> {
 async fn connect() -> anyhow::Result<Client> {
     let mut config = kube::Config::infer().await.context("cannot find a Kubernetes API server")?;
     config.connect_timeout = Some(Duration::from_secs(5));
+    config.read_timeout = Some(watches::READ_TIMEOUT);
     Ok(Client::try_from(config)?)
 }
 
@@ -90,7 +92,7 @@ async fn run(settings: Arc<Settings>) -> anyhow::Result<()> {
             tracing::info!("leading");
             metrics.set_leader(true);
             tokio::select! {
-                () = election.hold() => tracing::warn!("another replica took the lead"),
+                () = election.hold() => tracing::warn!("lost the lead"),
                 () = controller::run(&client, &settings, &metrics) => return,
             }
             metrics.set_leader(false);

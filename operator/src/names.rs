@@ -6,7 +6,7 @@ use causalmesh_crds::CausalMeshCluster;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference};
 use kube::{Resource, ResourceExt};
 
-use crate::error::Problem;
+use crate::error::{Problem, Reason};
 
 pub const OPERATOR: &str = "causalmesh-operator";
 pub const CLUSTER_LABEL: &str = "causalmesh.io/cluster";
@@ -16,6 +16,9 @@ pub const GRPC_PORT: u16 = 7400;
 pub const RESP_PORT: u16 = 7401;
 pub const PEER_PORT: u16 = 7402;
 pub const HTTP_PORT: u16 = 7403;
+/// By name. The first two are for clients.
+pub const NODE_PORTS: [(&str, u16); 4] =
+    [("grpc", GRPC_PORT), ("resp", RESP_PORT), ("peer", PEER_PORT), ("http", HTTP_PORT)];
 pub const REDIS_PORT: u16 = 6379;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +48,7 @@ pub struct Names {
     pub cluster: String,
     pub namespace: String,
     pub owner: OwnerReference,
+    common_labels: BTreeMap<String, String>,
 }
 
 impl Names {
@@ -55,6 +59,7 @@ impl Names {
             cluster: resource.name_any(),
             namespace: resource.namespace().unwrap_or_default(),
             owner: OwnerReference { controller: Some(true), block_owner_deletion: None, ..owner },
+            common_labels: resource.spec.common_labels.clone(),
         }
     }
 
@@ -105,7 +110,8 @@ impl Names {
     }
 
     pub fn labels(&self, component: Component) -> BTreeMap<String, String> {
-        let mut labels = self.selector(component);
+        let mut labels = self.common_labels.clone();
+        labels.extend(self.selector(component));
         for (key, value) in [("name", "causalmesh"), ("managed-by", OPERATOR)] {
             labels.insert(format!("app.kubernetes.io/{key}"), value.into());
         }
@@ -136,6 +142,6 @@ impl Names {
         let message = format!(
             "The {kind} {name} belongs to something else: delete it, or give this cluster another name."
         );
-        Err(Problem::new("NameTaken", message))
+        Err(Problem::new(Reason::NameTaken, message))
     }
 }

@@ -11,7 +11,7 @@ use k8s_openapi::{
 use kube::ResourceExt;
 
 use crate::{
-    error::Problem,
+    error::{Problem, Reason},
     names::{CLUSTER_LABEL, COMPONENT_LABEL, Component, GRPC_PORT, Names, PEER_PORT},
 };
 
@@ -104,9 +104,13 @@ impl PodView {
     pub fn shortfall(&self, ring: &Ring) -> Option<Problem> {
         let name = &self.name;
         let problem =
-            |reason: &'static str, text: &str| Some(Problem::new(reason, format!("{name} {text}")));
+            |reason: Reason, text: &str| Some(Problem::new(reason, format!("{name} {text}")));
+        // A volume that cannot be mounted, or a sidecar that never turns ready, shows only there.
+        let passing = |reason: Reason, text: &str| {
+            problem(reason, &format!("{text} If that lasts, see kubectl describe pod {name}."))
+        };
         if self.terminating {
-            return problem("PodStopping", "is shutting down.");
+            return problem(Reason::PodStopping, "is shutting down.");
         }
         if self.trouble.is_some() {
             return self.trouble.clone();
@@ -114,12 +118,13 @@ impl PodView {
         let Some(report) = &self.report else {
             return match self.ready_since {
                 Some(_) => problem(
-                    "PodSilent",
+                    Reason::PodSilent,
                     "does not answer the operator: check its machine and any NetworkPolicy.",
                 ),
-                None => {
-                    problem("PodStarting", "is not ready and does not answer the operator yet.")
-                }
+                None => passing(
+                    Reason::PodStarting,
+                    "is not ready and does not answer the operator yet.",
+                ),
             };
         };
         let links = || [&report.predecessor, &report.successor].into_iter().flatten();
@@ -127,13 +132,17 @@ impl PodView {
             .find(|link| link.state() == LinkState::Down)
             .filter(|_| report.epoch == ring.epoch)
         {
-            return problem("LinkDown", &format!("has lost its link to slot {}.", link.slot));
+            return problem(Reason::LinkDown, &format!("has lost its link to slot {}.", link.slot));
         }
         let is_sound = self.serves(ring)
             && report.epoch == ring.epoch
             && links().all(|link| link.state() == LinkState::Up)
             && self.ready_since.is_some();
-        if is_sound { None } else { problem("PodJoining", "is taking its place in the ring.") }
+        if is_sound {
+            None
+        } else {
+            passing(Reason::PodJoining, "is joining the ring, or not ready.")
+        }
     }
 }
 
@@ -143,7 +152,10 @@ fn trouble(name: &str, status: &PodStatus) -> Option<Problem> {
         conditions.find(|condition| condition.reason.as_deref() == Some("Unschedulable"))
     {
         let cause = unplaced.message.as_deref().unwrap_or_default();
-        return Some(Problem::new("Unschedulable", format!("{name} cannot be scheduled: {cause}")));
+        return Some(Problem::new(
+            Reason::Unschedulable,
+            format!("{name} cannot be scheduled: {cause}"),
+        ));
     }
     let containers =
         status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
@@ -161,11 +173,14 @@ fn container_trouble(pod: &str, container: &ContainerStatus) -> Option<Problem> 
             let message = format!(
                 "{pod} cannot pull the image {image}: check its name and the pull Secrets."
             );
-            return Some(Problem::new("ImagePullFailed", message));
+            return Some(Problem::new(Reason::ImagePullFailed, message));
         }
         "CreateContainerConfigError" => {
             let cause = waiting.and_then(|waiting| waiting.message.as_deref()).unwrap_or_default();
-            return Some(Problem::new("PodMisconfigured", format!("{pod} cannot start: {cause}")));
+            return Some(Problem::new(
+                Reason::PodMisconfigured,
+                format!("{pod} cannot start: {cause}"),
+            ));
         }
         _ => {}
     }
@@ -175,14 +190,23 @@ fn container_trouble(pod: &str, container: &ContainerStatus) -> Option<Problem> 
         .flatten()
         .find_map(|state| state.terminated.as_ref())
         .filter(|exit| exit.exit_code != 0)?;
-    let how = match exit.reason.as_deref() {
-        Some("OOMKilled") => "ran out of memory: raise its limit".into(),
+    // Of other containers' logs it is not known that they hold no secret.
+    let log = exit.message.as_deref().filter(|_| name == Component::Cache.container());
+    let how = match (exit.reason.as_deref(), log.and_then(fatal_error)) {
+        (Some("OOMKilled"), _) => "ran out of memory: raise its limit".into(),
+        (_, Some(cause)) => format!("exited: {cause}"),
         _ => format!(
             "exited with code {}: see kubectl logs {pod} -c {name} --previous",
             exit.exit_code
         ),
     };
-    Some(Problem::new("PodCrashing", format!("The container {name} of {pod} {how}.")))
+    Some(Problem::new(Reason::PodCrashing, format!("The container {name} of {pod} {how}.")))
+}
+
+/// Why a node says that it ends, from the end of its log.
+fn fatal_error(log: &str) -> Option<String> {
+    let last: serde_json::Value = serde_json::from_str(log.trim_end().lines().last()?).ok()?;
+    last["message"].as_str().filter(|_| last["level"] == "ERROR").map(String::from)
 }
 
 #[cfg(test)]

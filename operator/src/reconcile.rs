@@ -19,14 +19,14 @@ use kube::{
 use serde_json::json;
 
 use crate::{
-    apply::{Applier, only, prune},
+    apply::{Applier, only, patch_status, prune},
     build::{Plan, build},
     conditions::{Observed, status},
     controller::Context,
     credentials::{Credentials, Delivery, RedisAccess, Stored},
-    error::{Error, Problem, request},
+    error::{Error, Problem, Reason, request},
     events::Events,
-    keeper::{Assignment, Keeper, Outlets, Published, patch_status},
+    keeper::{Assignment, Keeper, Outlets, Published},
     metrics::ClusterFigures,
     names::{Component, Names},
     pods::PodView,
@@ -91,19 +91,27 @@ pub async fn reconcile(
 
     let mut pass =
         Pass { resource, context, names, events, ring: published.ring, pods, redis, stored };
-    let problem = match pass.enforce(memory).await {
-        Ok(()) => None,
-        Err(Error::Problem(problem)) => Some(problem),
-        Err(error) => return Err(error),
+    let (problem, mut failure) = match pass.enforce(memory).await {
+        Ok(()) => (None, None),
+        Err(Error::Problem(problem)) => (Some(problem), None),
+        Err(error) => (None, Some(error)),
     };
     if !pass.mark_outdated().await? {
         return Ok(SOON);
     }
-    // A replacement could not start without its Secrets.
-    let lacks_secrets =
-        problem.as_ref().is_some_and(|it| matches!(it.reason, "SecretMissing" | "SecretInvalid"));
-    let is_rolling = !resource.spec.paused && !lacks_secrets && pass.roll().await?;
-    let is_rotating = pass.report(problem.as_ref()).await?;
+    // After any other problem, a replacement might lack a Secret that it needs to start.
+    let is_valid =
+        problem.as_ref().is_none_or(|it| matches!(it.reason, Reason::Refused | Reason::NameTaken));
+    let mut is_rolling = false;
+    if is_valid && failure.is_none() && !resource.spec.paused {
+        (is_rolling, failure) =
+            pass.roll().await.map_or_else(|it| (false, Some(it)), |it| (it, None));
+    }
+    if let Some(stale) = failure.take_if(|error| error.is_stale()) {
+        return Err(stale);
+    }
+    let is_rotating = pass.report(problem.as_ref(), failure.as_ref()).await?;
+    failure.map_or(Ok(()), Err)?;
     Ok(match () {
         () if is_rolling => SOON,
         () if is_rotating || problem.is_some() || names_secrets(&resource.spec) => POLL,
@@ -166,7 +174,7 @@ impl Pass<'_> {
         for object in &objects {
             let outcome = memory.applier.apply(context, &self.names, object).await;
             match &outcome {
-                Err(Error::Problem(Problem { reason: "Refused", .. }))
+                Err(Error::Problem(Problem { reason: Reason::Refused, .. }))
                     if object.kind == Kind::PersistentVolumeClaim =>
                 {
                     volume_outcome = outcome;
@@ -187,15 +195,15 @@ impl Pass<'_> {
         let credentials = match self.stored.credentials(&self.names)? {
             None => Credentials::generate(spec.credentials.revisions, inputs, now)?,
             Some(mut credentials) => {
-                let mut redis_has_them = true;
+                let mut redis_has_them = None;
                 if let Some(pod) = &self.redis {
                     let passwords = credentials.redis_passwords();
-                    redis_has_them = match redis.update(pod, &passwords).await {
+                    redis_has_them = Some(match redis.update(pod, &passwords).await {
                         Ok(updated) => updated,
                         Err(locked_out) => {
                             self.replace(pod, &locked_out.to_string()).await.map(|()| false)?
                         }
-                    };
+                    });
                 }
                 let delivery = Delivery { pods: &self.pods, ring: &self.ring, redis_has_them };
                 credentials.advance(
@@ -237,7 +245,8 @@ impl Pass<'_> {
     /// Returns whether the next step may be only a matter of time.
     async fn roll(&self) -> Result<bool, Error> {
         let replicas = self.resource.spec.replicas.max(0) as usize;
-        let next = pods_to_replace(&self.pods, replicas, &self.ring, Timestamp::now());
+        let redis = self.redis.as_ref();
+        let next = pods_to_replace(&self.pods, redis, replicas, &self.ring, Timestamp::now());
         for pod in
             next.into_iter().chain(self.redis.iter().filter(|pod| pod.outdated && !pod.terminating))
         {
@@ -262,7 +271,11 @@ impl Pass<'_> {
     }
 
     /// Writes the status if it has changed, and returns whether a credential is being replaced.
-    async fn report(&self, problem: Option<&Problem>) -> Result<bool, Error> {
+    async fn report(
+        &self,
+        problem: Option<&Problem>,
+        failure: Option<&Error>,
+    ) -> Result<bool, Error> {
         let Self { resource, context, names, .. } = self;
         let credentials = self.stored.credentials(names).ok().flatten();
         let rotating = credentials.as_ref().map(Credentials::rotating).unwrap_or_default();
@@ -271,6 +284,7 @@ impl Pass<'_> {
             pods: &self.pods,
             redis: self.redis.as_ref(),
             problem,
+            failure,
             rotating: &rotating,
         };
         let status = status(resource, &observed, Timestamp::now());

@@ -8,12 +8,14 @@ use crate::pods::PodView;
 /// Time for Services and clients to learn of a new member before the next one goes.
 const SETTLE: SignedDuration = SignedDuration::from_secs(3);
 
-/// The outdated pods to delete now. A working member is taken only from a ring that is whole.
+/// The outdated pods to delete now. A working member is taken only from a ring that is whole, and not
+/// while the operator's Redis is away or about to be, since its replacement could not join.
 ///
 /// `pods` is in ordinal order. The choice is the same until a deletion shows in it, so a stale
 /// view cannot take a second member.
 pub fn pods_to_replace<'a>(
     pods: &'a [PodView],
+    redis: Option<&PodView>,
     replicas: usize,
     ring: &Ring,
     now: Timestamp,
@@ -44,6 +46,7 @@ pub fn pods_to_replace<'a>(
     let is_settled =
         |pod: &PodView| pod.ready_since.is_some_and(|since| now.duration_since(since) >= SETTLE);
     let is_whole = wanted().count() == replicas
+        && redis.is_none_or(|pod| !pod.outdated && !pod.terminating && pod.ready_since.is_some())
         && ring.members.len() == replicas
         && wanted().all(|pod| pod.shortfall(ring).is_none() && is_settled(pod));
     outdated().next_back().filter(|_| is_whole).into_iter().collect()
@@ -61,7 +64,10 @@ mod tests {
         let (mut pods, mut ring) = sound(3);
         pods.iter_mut().for_each(|pod| pod.outdated = true);
         change(&mut pods, &mut ring);
-        pods_to_replace(&pods, 3, &ring, Timestamp::now()).iter().map(|pod| pod.ordinal).collect()
+        pods_to_replace(&pods, None, 3, &ring, Timestamp::now())
+            .iter()
+            .map(|pod| pod.ordinal)
+            .collect()
     }
 
     #[test]
@@ -69,6 +75,17 @@ mod tests {
         assert_eq!(choice(|_, _| {}), [2]);
         assert_eq!(choice(|pods, _| pods[2].outdated = false), [1]);
         assert!(choice(|pods, _| pods.iter_mut().for_each(|pod| pod.outdated = false)).is_empty());
+    }
+
+    #[test]
+    fn redis_is_replaced_first() {
+        let (mut pods, ring) = sound(1);
+        pods[0].outdated = true;
+        for (outdated, count) in [(true, 0), (false, 1)] {
+            let redis = PodView { outdated, ..pods[0].clone() };
+            let chosen = pods_to_replace(&pods, Some(&redis), 1, &ring, Timestamp::now());
+            assert_eq!(chosen.len(), count);
+        }
     }
 
     #[test]

@@ -21,6 +21,9 @@ use crate::{metrics::Metrics, names::CLUSTER_LABEL};
 
 /// A watch whose connection dies silently is made anew 5 s after this.
 const WATCH_SECONDS: u32 = 20;
+/// Also ends a list whose connection has died.
+pub const READ_TIMEOUT: std::time::Duration =
+    std::time::Duration::from_secs(WATCH_SECONDS as u64 + 10);
 
 /// A resource as it is watched: one that cannot be parsed does not stop the others.
 pub type Watched = DeserializeGuard<CausalMeshCluster>;

@@ -38,6 +38,8 @@ spec:
         description: 'A causally consistent cache: a ring of pods in front of one store.'
         properties:
           spec:
+            default:
+              replicas: 3
             description: The cache that the operator should run. Every field is optional.
             properties:
               cache:
@@ -69,14 +71,14 @@ spec:
                     - message: write a number and a unit, as in 500ms, 90s, 1.5h or 2m30s
                       rule: self.matches('^(?i)(0|([0-9]+([.][0-9]+)? ?[a-z]+ ?)+)$')
                   maxLogSize:
-                    description: The most that the store logs for one node, 64Mi by default.
+                    description: The most that the store logs for one node, 64Mi by default and at least 1Mi.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
                     - message: write a size, as in 512Mi, 512MB or 1.5Gi
                       rule: self.matches('^(?i)[0-9]+([.][0-9]+)? ?([kmgt]i?)?b?$')
                   maxMemory:
-                    description: The limit on caches, old versions and queues, at least 16Mi. The default follows the container's memory limit, and is 256Mi without one.
+                    description: The limit on caches, old versions and queues, at least 16Mi. The default follows the container's memory limit, and is 256Mi without one. That limit must be 1.25 times this, plus 32Mi.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -97,8 +99,13 @@ spec:
                     - message: write a number and a unit, as in 500ms, 90s, 1.5h or 2m30s
                       rule: self.matches('^(?i)(0|([0-9]+([.][0-9]+)? ?[a-z]+ ?)+)$')
                   warmUp:
-                    description: Makes a new pod load keys from the store in the background until its cache is full.
+                    description: Makes a new pod load keys from the store in the background until its cache is full. A rollout does not wait for that.
                     type: boolean
+                type: object
+              commonLabels:
+                additionalProperties:
+                  type: string
+                description: Added to every object that the operator makes, pods too. A change replaces the pods, and restarts the operator's Redis.
                 type: object
               credentials:
                 description: The passwords and peer certificates. The operator generates them by default. They change without a restart.
@@ -138,15 +145,15 @@ spec:
                     description: Change one of these numbers to have that generated credential replaced.
                     properties:
                       password:
-                        description: Of the clients' password.
+                        description: Replaces the clients' password.
                         format: int64
                         type: integer
                       peerCertificate:
-                        description: Of the peer certificate and its authority. They are also renewed before they expire.
+                        description: Replaces the peer certificate and its authority. They are also renewed before they expire.
                         format: int64
                         type: integer
                       redisPassword:
-                        description: Of the password of the operator's Redis.
+                        description: Replaces the password of the operator's Redis.
                         format: int64
                         type: integer
                     type: object
@@ -186,7 +193,7 @@ spec:
                 minimum: 0
                 type: integer
               resources:
-                description: Of the cache container. The default is 50m of CPU and a request and limit of 256Mi. The cache sizes itself to the memory limit.
+                description: 'The cache container''s resources, in place of the whole default: 50m of CPU, and a request and limit of 256Mi, or more if `cache.maxMemory` needs that. The cache sizes itself to the memory limit.'
                 properties:
                   limits:
                     additionalProperties:
@@ -221,7 +228,7 @@ spec:
                     - None
                     type: string
                   type:
-                    description: The Service's type. The default is ClusterIP.
+                    description: The Service's type. The default is ClusterIP. Set `tls` with any other, or the password leaves the cluster in the clear.
                     enum:
                     - ClusterIP
                     - NodePort
@@ -279,7 +286,7 @@ spec:
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                       resources:
-                        description: Of its container. The default requests 50m of CPU and 128Mi. Redis holds all data in memory.
+                        description: Its container's resources. The default requests 50m of CPU and 128Mi. Redis holds all data in memory, and refuses writes at 60% of a memory limit.
                         properties:
                           limits:
                             additionalProperties:
@@ -295,7 +302,7 @@ spec:
                             type: object
                         type: object
                       storage:
-                        description: The size of its volume, 1Gi by default. It can grow where the storage class allows that.
+                        description: The size of its volume, 1Gi by default. Allow three times the data. It can grow where the storage class allows that.
                         pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
                         x-kubernetes-int-or-string: true
                       storageClassName:
@@ -327,7 +334,7 @@ spec:
                 - message: 'passwordSecret and caSecret are for a store of your own: give urlSecret too'
                   rule: has(self.urlSecret) || !(has(self.passwordSecret) || has(self.caSecret))
               tls:
-                description: Turns on TLS for both client ports.
+                description: Turns on TLS for both client ports. Requests fail while a rollout turns it on or off.
                 properties:
                   secretName:
                     description: A Secret with `tls.crt` and `tls.key`, and with `ca.crt` unless a public authority signed them.
@@ -454,8 +461,6 @@ spec:
                 format: int32
                 type: integer
             type: object
-        required:
-        - spec
         title: CausalMeshCluster
         type: object
         x-kubernetes-validations:

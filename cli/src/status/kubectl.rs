@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
-use causalmesh_ring::{Member, Ring};
+use causalmesh_ring::{MAX_MEMBERS, Member, Ring};
 use futures::{StreamExt, stream};
 use serde::Deserialize;
 use tokio::{process::Command, time::timeout};
@@ -47,12 +47,18 @@ struct List {
 #[derive(Deserialize)]
 struct Resource {
     metadata: Metadata,
+    spec: Spec,
     status: Option<Status>,
 }
 
 #[derive(Deserialize)]
 struct Metadata {
     name: String,
+}
+
+#[derive(Deserialize)]
+struct Spec {
+    replicas: i32,
 }
 
 #[derive(Deserialize)]
@@ -69,15 +75,20 @@ impl Kubectl {
     }
 
     pub async fn report(&self, wait: Duration) -> Result<Report> {
-        let Resource { metadata: Metadata { name }, status } = self.resource(wait).await?;
+        let Resource { metadata: Metadata { name }, spec, status } = self.resource(wait).await?;
         let ring = status.and_then(|status| status.ring);
         let ring = ring.with_context(|| {
             format!("{name} has no ring yet: see `kubectl describe cmc {name}`")
         })?;
-        let nodes = stream::iter(ring.members)
+        // A pod that is wanted and not in the ring is what the caller is most likely looking for.
+        let absent = (0..spec.replicas.clamp(0, MAX_MEMBERS as i32) as u8)
+            .filter(|&slot| ring.member(slot).is_none())
+            .map(|slot| Member { slot, ..Member::default() });
+        let nodes = stream::iter(ring.members.iter().cloned().chain(absent))
             .map(|member| self.node(&name, member, wait))
             .buffered(PODS_AT_ONCE);
-        Ok(Report { cluster_id: ring.cluster_id, epoch: ring.epoch, nodes: nodes.collect().await })
+        let nodes = nodes.collect().await;
+        Ok(Report { cluster_id: ring.cluster_id, epoch: ring.epoch, nodes })
     }
 
     async fn resource(&self, wait: Duration) -> Result<Resource> {

@@ -18,10 +18,10 @@ pub struct Decision {
 /// besides, since silence is no event. `now` is any monotonic clock. A cluster's first ring has its
 /// id, epoch zero and no members.
 ///
-/// A pod joins once it reports that it reaches the store. A member leaves when its pod goes away,
-/// or when a second party confirms that it has failed: so an operator that hears nobody takes out
-/// no pod that Kubernetes still runs. Trouble with the store takes out nobody, because members go
-/// on forwarding and answering from memory.
+/// A pod joins once it reports that it reaches the store: the same one as those members that do. A
+/// member leaves when its pod goes away, or when a second party confirms that it has failed: so an
+/// operator that hears nobody takes out no pod that Kubernetes still runs. Trouble with the store
+/// takes out nobody, because members go on forwarding and answering from memory.
 pub fn next_ring(last: &Ring, probation: &Probation, pods: &[Pod], now: Duration) -> Decision {
     let mut probation = probation.clone();
     probation.forget(pods, now);
@@ -60,9 +60,15 @@ pub fn next_ring(last: &Ring, probation: &Probation, pods: &[Pod], now: Duration
         if usize::from(slot) >= MAX_MEMBERS || ring.member(slot).is_some() {
             continue;
         }
-        let reports_well = pod
-            .heard(&last.cluster_id, now)
-            .is_some_and(|report| report.store_up && !report.draining);
+        let store_of = |pod: &Pod| {
+            pod.heard(&last.cluster_id, now).filter(|report| report.store_up).map(|it| it.store_id)
+        };
+        let members = pods.iter().filter(|other| ring.members.contains(&other.member));
+        let reports_well = pod.heard(&last.cluster_id, now).is_some_and(|report| {
+            report.store_up
+                && !report.draining
+                && members.filter_map(store_of).all(|id| id == report.store_id)
+        });
         if probation.admits(slot, reports_well && !pod.terminating, now) {
             ring.members.push(pod.member.clone());
             changes.push(Change::Joined(pod.member.clone()));

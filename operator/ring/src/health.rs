@@ -30,6 +30,8 @@ pub struct Report {
     pub epoch: u64,
     pub draining: bool,
     pub store_up: bool,
+    /// The identity of the store that it last opened.
+    pub store_id: u64,
     pub predecessor: Option<Link>,
     pub successor: Option<Link>,
 }

@@ -4,11 +4,12 @@ use serde_json::{Value, json};
 
 use super::{
     Object, Plan,
+    resources::{memory_limit, resources},
     workload::{Workload, secret_volume, stateful_set},
 };
 use crate::{
     credentials::keys,
-    names::{Component, GRPC_PORT, HTTP_PORT, PEER_PORT, REDIS_PORT, RESP_PORT},
+    names::{Component, GRPC_PORT, HTTP_PORT, NODE_PORTS, REDIS_PORT},
     watches::Kind,
 };
 
@@ -52,33 +53,19 @@ pub fn objects(plan: &Plan) -> Vec<Object> {
 
 fn pods(plan: &Plan) -> Object {
     let (spec, names) = (plan.spec, plan.names);
-    let default_resources =
-        json!({"requests": {"cpu": "50m", "memory": "256Mi"}, "limits": {"memory": "256Mi"}});
-    let resources = spec.resources.as_ref().map_or(default_resources, |resources| json!(resources));
     let mut node = NodeSettings::default();
     node.identity(plan);
     node.files(plan);
     node.tuning(plan);
     // Without a limit the downward API would report the whole machine's memory.
-    let mut overridden = spec
-        .pod_template
-        .iter()
-        .filter_map(|template| template.0.get("spec")?["containers"].as_array())
-        .flatten();
-    let has_limit = |resources: &Value| !resources["limits"]["memory"].is_null();
-    if has_limit(&resources)
-        || overridden
-            .any(|it| it["name"] == Component::Cache.container() && has_limit(&it["resources"]))
-    {
+    if memory_limit(spec, Component::Cache).is_some() {
         node.derive(
             "CONTAINER_MEMORY",
             json!({"resourceFieldRef": {"resource": "limits.memory", "divisor": "1"}}),
         );
     }
 
-    let ports =
-        [("grpc", GRPC_PORT), ("resp", RESP_PORT), ("peer", PEER_PORT), ("http", HTTP_PORT)];
-    for (name, port) in ports {
+    for (name, port) in NODE_PORTS {
         node.set(&format!("{}_LISTEN", name.to_uppercase()), format!("[::]:{port}"));
     }
     let probe = |path: &str, period: u32| json!({"httpGet": {"path": path, "port": "http"}, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": 3});
@@ -87,8 +74,8 @@ fn pods(plan: &Plan) -> Object {
         "imagePullPolicy": plan.settings.image_pull_policy,
         "command": ["causalmesh-node"],
         "env": node.variables,
-        "ports": ports.map(|(name, port)| json!({"name": name, "containerPort": port, "protocol": "TCP"})),
-        "resources": resources,
+        "ports": NODE_PORTS.map(|(name, port)| json!({"name": name, "containerPort": port, "protocol": "TCP"})),
+        "resources": resources(spec, Component::Cache),
         "volumeMounts": node.mounts,
         "readinessProbe": probe("/readyz", 2),
         "livenessProbe": probe("/healthz", 10),

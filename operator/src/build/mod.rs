@@ -3,11 +3,13 @@
 mod cache;
 mod network;
 mod redis;
+mod resources;
 mod workload;
 
 use causalmesh_crds::ClusterSpec;
 use serde_json::{Value, json};
 
+pub use self::resources::memory_limit;
 use crate::{
     names::{Component, Names},
     options::Settings,
@@ -32,6 +34,8 @@ pub struct Object {
     pub kind: Kind,
     pub name: String,
     pub body: Value,
+    /// One that exists is left as it is.
+    pub keeps_existing: bool,
 }
 
 /// In the order in which to apply them: pods come after all that they need.
@@ -57,7 +61,7 @@ impl Plan<'_> {
             &mut body["metadata"],
             &json!(self.names.metadata(name.clone(), component)),
         );
-        Object { kind, name, body }
+        Object { kind, name, body, keeps_existing: false }
     }
 }
 

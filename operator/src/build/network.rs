@@ -5,7 +5,10 @@ use serde_json::{Value, json};
 
 use super::{Object, Plan};
 use crate::{
-    names::{COMPONENT_LABEL, Component, GRPC_PORT, HTTP_PORT, PEER_PORT, REDIS_PORT, RESP_PORT},
+    names::{
+        COMPONENT_LABEL, Component, GRPC_PORT, HTTP_PORT, NODE_PORTS, PEER_PORT, REDIS_PORT,
+        RESP_PORT,
+    },
     watches::Kind,
 };
 
@@ -37,14 +40,12 @@ fn services(plan: &Plan) -> Vec<Object> {
         clients["spec"]["sessionAffinityConfig"] =
             json!({"clientIP": {"timeoutSeconds": AFFINITY_TIMEOUT}});
     }
-    let ports =
-        [("grpc", GRPC_PORT), ("resp", RESP_PORT), ("peer", PEER_PORT), ("http", HTTP_PORT)];
     let mut services = vec![
-        service(names.cluster.clone(), Component::Cache, &ports[..2], clients),
+        service(names.cluster.clone(), Component::Cache, &NODE_PORTS[..2], clients),
         service(
             names.headless_service(),
             Component::Cache,
-            &ports,
+            &NODE_PORTS,
             json!({"spec": {"clusterIP": "None"}}),
         ),
     ];

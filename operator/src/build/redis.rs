@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::{
     Object, Plan,
+    resources::{memory_limit, resources},
     workload::{Workload, merge, secret_volume, stateful_set},
 };
 use crate::{
@@ -33,10 +34,14 @@ pub fn objects(plan: &Plan) -> Vec<Object> {
             json!({"spec": spec}),
         );
         merge(&mut claim.body["metadata"], &json!({"ownerReferences": null}));
+        // An earlier resource of this name may have left a larger one, and a claim cannot shrink.
+        claim.keeps_existing = redis.storage.is_none() && redis.storage_class_name.is_none();
         objects.push(claim);
     }
 
-    let default_resources = json!({"requests": {"cpu": "50m", "memory": "128Mi"}});
+    // Killed for its memory, Redis would die again while it loads its data. Full, it only refuses
+    // writes. The rest of the limit is for the copy that a rewrite of its file makes. Zero is no bound.
+    let max_memory = memory_limit(plan.spec, Component::Redis).map_or(0, |limit| limit / 5 * 3);
     let container = json!({
         "image": redis.image.as_ref().unwrap_or(&plan.settings.redis_image),
         "command": [
@@ -45,11 +50,12 @@ pub fn objects(plan: &Plan) -> Vec<Object> {
             "--appendonly", "yes",
             "--appendfsync", "always",
             "--save", "",
+            "--maxmemory", max_memory.to_string(),
             "--maxmemory-policy", "noeviction",
             "--aclfile", format!("/etc/causalmesh/{}", keys::REDIS_USERS),
         ],
         "ports": [{"name": "redis", "containerPort": REDIS_PORT, "protocol": "TCP"}],
-        "resources": redis.resources.as_ref().map_or(default_resources, |resources| json!(resources)),
+        "resources": resources(plan.spec, Component::Redis),
         "volumeMounts": [
             {"name": "data", "mountPath": "/data"},
             {"name": "users", "mountPath": "/etc/causalmesh", "readOnly": true},

@@ -54,6 +54,15 @@ fn the_cache_follows_a_memory_limit_only_where_there_is_one() {
 }
 
 #[test]
+fn the_default_limit_makes_room_for_the_cache_and_redis_stays_within_its_own() {
+    let cache = template(json!({"cache": {"maxMemory": "2Gi"}}));
+    assert_eq!(cache["spec"]["containers"][0]["resources"]["limits"]["memory"], "2592Mi");
+    let spec = json!({"store": {"redis": {"resources": {"limits": {"memory": "1G"}}}}});
+    let redis = built(spec, &[], Kind::StatefulSet, "demo-redis").unwrap().to_string();
+    assert!(redis.contains(r#""--maxmemory","600000000""#), "{redis}");
+}
+
+#[test]
 fn overrides_merge_by_name_and_cannot_change_the_selector() {
     let machine = json!({"name": "CAUSALMESH_MACHINE", "value": "here"});
     let template = template(json!({"podTemplate": {

@@ -1,4 +1,4 @@
-//! Peer certificates.
+//! Makes peer certificates, and checks those that users bring.
 
 use std::sync::Arc;
 
@@ -10,9 +10,10 @@ use rcgen::{
 };
 use rustls::{
     RootCertStore,
-    client::{WebPkiServerVerifier, danger::ServerCertVerifier},
+    client::{WebPkiServerVerifier, danger::ServerCertVerifier, verify_server_name},
+    crypto::CryptoProvider,
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
-    server::WebPkiClientVerifier,
+    server::{ParsedCertificate, WebPkiClientVerifier},
     sign::CertifiedKey,
 };
 use serde::{Deserialize, Serialize};
@@ -67,25 +68,7 @@ impl PeerFiles {
 
     /// Checks that two nodes with these files would accept each other.
     pub fn verify(&self) -> Result<(), String> {
-        let certificates = |file: &str, pem: &str| {
-            let parsed =
-                CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
-            parsed
-                .ok()
-                .filter(|all| !all.is_empty())
-                .ok_or_else(|| format!("{file} holds no PEM certificate"))
-        };
-        #[allow(
-            deprecated,
-            reason = "it lacks post-quantum key exchange, and no key is exchanged here"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let chain = certificates("tls.crt", &self.certificate)?;
-        let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes())
-            .map_err(|_| "tls.key holds no PEM private key")?;
-        CertifiedKey::from_der(chain.clone(), key, &provider)
-            .map_err(|_| "tls.key is not the key of tls.crt")?;
-
+        let (chain, provider) = (matching_chain(&self.certificate, &self.key)?, provider());
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(certificates("ca.crt", &self.ca)?);
         let (roots, unusable) = (Arc::new(roots), |_| "ca.crt holds no usable certificate");
@@ -104,4 +87,35 @@ impl PeerFiles {
             format!("tls.crt must be valid now, signed by ca.crt, name {TLS_NAME} and allow server and client use")
         })
     }
+}
+
+/// Checks what would fail every client. Whom they trust, and what time it is, are for them to judge.
+pub fn verify_client_port(certificate: &str, key: &str, server_name: &str) -> Result<(), String> {
+    let chain = matching_chain(certificate, key)?;
+    let named =
+        ParsedCertificate::try_from(&chain[0]).ok().zip(ServerName::try_from(server_name).ok());
+    if named.is_some_and(|(leaf, name)| verify_server_name(&leaf, &name).is_ok()) {
+        return Ok(());
+    }
+    Err(format!("tls.crt does not name {server_name}: add that, or set spec.tls.serverName"))
+}
+
+fn matching_chain(certificate: &str, key: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let chain = certificates("tls.crt", certificate)?;
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
+        .map_err(|_| "tls.key holds no PEM private key")?;
+    CertifiedKey::from_der(chain.clone(), key, &provider())
+        .map_err(|_| "tls.key is not the key of tls.crt")?;
+    Ok(chain)
+}
+
+fn certificates(file: &str, pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let parsed = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
+    let parsed = parsed.ok().filter(|all| !all.is_empty());
+    parsed.ok_or_else(|| format!("{file} holds no PEM certificate"))
+}
+
+#[allow(deprecated, reason = "it lacks post-quantum key exchange, and no key is exchanged here")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }

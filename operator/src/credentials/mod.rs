@@ -12,7 +12,11 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use self::staged::Staged;
-pub use self::{certificate::PeerFiles, redis::RedisAccess, secrets::Stored};
+pub use self::{
+    certificate::{PeerFiles, verify_client_port},
+    redis::RedisAccess,
+    secrets::Stored,
+};
 use crate::{error::Error, pods::PodView, validate::Inputs};
 
 /// The keys of the credentials Secret that pods mount.
@@ -46,7 +50,8 @@ pub struct Credentials {
 pub struct Delivery<'a> {
     pub pods: &'a [PodView],
     pub ring: &'a Ring,
-    pub redis_has_them: bool,
+    /// `None` if the operator runs no Redis.
+    pub redis_has_them: Option<bool>,
 }
 
 impl Delivery<'_> {
@@ -106,7 +111,11 @@ impl Credentials {
         self.peer.advance(wanted, delivered, std::time::Duration::ZERO, now);
 
         let wanted = (last.redis_password != revisions.redis_password).then(random_password);
-        self.redis_password.advance(wanted, delivery.redis_has_them, inputs.grace, now);
+        let file = sha256(&self.store_password_file());
+        let delivered = delivery.redis_has_them.is_none_or(|has_them| {
+            has_them && delivery.reached_all(|report| report.store_password_digest == file)
+        });
+        self.redis_password.advance(wanted, delivered, inputs.grace, now);
         Ok(())
     }
 
@@ -126,6 +135,10 @@ impl Credentials {
 
     fn password_file(&self) -> String {
         lines(self.password.accepted())
+    }
+
+    fn store_password_file(&self) -> String {
+        lines(self.redis_password.accepted())
     }
 
     /// The current certificate, with every authority that is accepted.
@@ -156,6 +169,10 @@ fn random_password() -> String {
 /// A password as it comes out of a user's file. It must fit gRPC metadata.
 pub fn parse_password(bytes: &[u8]) -> Result<String, &'static str> {
     let password = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).trim_ascii();
+    // A node would take it for a comment.
+    if password == b"#" || password.starts_with(b"# ") {
+        return Err("a password cannot start with # and a space");
+    }
     let fits = (1..=MAX_PASSWORD_BYTES).contains(&password.len())
         && password.iter().all(|byte| matches!(byte, b' '..=b'~'));
     fits.then(|| String::from_utf8_lossy(password).into_owned())

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use k8s_openapi::{ByteString, api::core::v1::Secret};
 use kube::{Api, ResourceExt, api::PostParams};
 
-use super::{Credentials, FORMAT, PeerFiles, keys, lines, parse_password, redis::users_file};
+use super::{Credentials, FORMAT, PeerFiles, keys, parse_password, redis::users_file};
 use crate::{
-    error::{Error, Problem, request},
+    error::{Error, Problem, Reason, request},
     names::{Component, GRPC_PORT, Names, OPERATOR, RESP_PORT},
     validate::Inputs,
 };
@@ -62,7 +62,7 @@ impl Stored {
                  or delete the Secret to get new credentials.",
                 names.credentials_secret()
             );
-            Problem::new("SecretInvalid", message)
+            Problem::new(Reason::SecretInvalid, message)
         })
     }
 
@@ -91,15 +91,15 @@ fn value<'a>(secret: &'a Option<Secret>, key: &str) -> Option<&'a [u8]> {
 }
 
 fn pod_data(credentials: &Credentials) -> Data {
-    let (peer, redis) = (credentials.peer_files(), credentials.redis_passwords());
+    let peer = credentials.peer_files();
     let files = [
         (STATE, serde_json::json!(credentials).to_string()),
         (keys::PASSWORDS, credentials.password_file()),
         (keys::CA, peer.ca),
         (keys::CERTIFICATE, peer.certificate),
         (keys::KEY, peer.key),
-        (keys::STORE_PASSWORDS, lines(redis.iter())),
-        (keys::REDIS_USERS, users_file(&redis)),
+        (keys::STORE_PASSWORDS, credentials.store_password_file()),
+        (keys::REDIS_USERS, users_file(&credentials.redis_passwords())),
     ];
     files.into_iter().map(|(key, text)| (key, text.into())).collect()
 }
@@ -145,15 +145,7 @@ async fn put(
         Some(_) => request(api.replace(&name, &params, &secret)).await,
         None => request(api.create(&params, &secret)).await,
     };
-    *stored = Some(written.map_err(|error| {
-        match error.status() {
-            Some(status) if status.code == 403 => Problem::new(
-                "Refused",
-                format!("Kubernetes refuses the Secret {name}: {}", status.message),
-            )
-            .into(),
-            _ => error,
-        }
-    })?);
+    let as_problem = |error: Error| error.refusal("Secret", &name).map_or(error, Error::from);
+    *stored = Some(written.map_err(as_problem)?);
     Ok(())
 }

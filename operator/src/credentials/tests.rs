@@ -32,10 +32,11 @@ impl Cluster {
         for (pod, held) in pods.iter_mut().zip(&self.held) {
             let report = pod.report.as_mut().unwrap();
             report.password_file_digest = sha256(&held.password_file()).into();
+            report.store_password_digest = sha256(&held.store_password_file()).into();
             report.peer_ca_digest = sha256(&held.peer_files().ca).into();
             report.peer_certificate_digest = sha256(&held.peer_files().certificate).into();
         }
-        let delivery = Delivery { pods: &pods, ring: &ring, redis_has_them: true };
+        let delivery = Delivery { pods: &pods, ring: &ring, redis_has_them: Some(true) };
         self.stored
             .advance(
                 self.revisions,
@@ -59,6 +60,10 @@ impl Cluster {
                 );
                 PeerFiles { ca: to.peer_files().ca, ..from.peer_files() }.verify().unwrap();
             }
+            let at_redis = self.stored.redis_passwords();
+            let logs_in =
+                |pod: &Credentials| pod.redis_passwords().iter().any(|it| at_redis.contains(it));
+            assert!(self.held.iter().all(logs_in), "step {step}");
             self.held[step % 2] = self.stored.clone();
         }
     }
@@ -82,6 +87,15 @@ fn pods_that_get_their_files_at_different_times_always_accept_each_other() {
     assert!(
         PeerFiles { ca: cluster.stored.peer_files().ca, ..first.peer_files() }.verify().is_err()
     );
+}
+
+#[test]
+fn redis_keeps_its_old_password_until_the_pods_have_the_new_one_even_with_no_grace() {
+    let mut cluster = Cluster::new(Timestamp::now());
+    let first = cluster.stored.redis_passwords();
+    (cluster.inputs.grace, cluster.revisions.redis_password) = (Duration::ZERO, 1);
+    cluster.settle();
+    assert!(cluster.stored.rotating().is_empty() && cluster.stored.redis_passwords() != first);
 }
 
 #[test]

@@ -213,3 +213,16 @@ fn a_member_that_keeps_failing_is_tried_ever_more_rarely_and_then_forgiven() {
     world.cut.clear();
     assert_eq!(world.run(600), ["c-1 joined the ring"]);
 }
+
+#[test]
+fn a_pod_that_reaches_another_store_stays_out_while_the_members_reach_theirs() {
+    let mut world = World::of(2);
+    world.pods.push(pod(2, "first"));
+    world.report(2).store_id = 7;
+    (0..20).for_each(|_| drop(world.tick()));
+    assert_eq!(world.slots(), [0, 1]);
+
+    (0..2).for_each(|slot| world.report(slot).store_up = false);
+    (0..20).for_each(|_| drop(world.tick()));
+    assert_eq!(world.slots(), [0, 1, 2]);
+}

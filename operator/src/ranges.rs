@@ -1,0 +1,94 @@
+//! Checks the values of a spec that the schema cannot, or that `/scale` lets past it.
+
+use std::time::Duration;
+
+use causalmesh_crds::{ClusterSpec, DurationText, SizeText};
+use causalmesh_input::{bounds, parse_duration, parse_size};
+use causalmesh_ring::MAX_MEMBERS;
+
+use crate::{
+    build::memory_limit,
+    error::{Problem, Reason},
+    names::Component,
+};
+
+const DEFAULT_GRACE: Duration = Duration::from_secs(3600);
+
+/// Gives the grace period of a spec whose values are all in range.
+pub fn check_ranges(spec: &ClusterSpec) -> Result<Duration, Problem> {
+    if !(0..=MAX_MEMBERS as i32).contains(&spec.replicas) {
+        let cause = format!("{} is out of range: use 0 to {MAX_MEMBERS}", spec.replicas);
+        return Err(invalid("replicas", cause));
+    }
+    let cache = &spec.cache;
+    size("cache.maxLogSize", &cache.max_log_size, bounds::MIN_LOG_SIZE)?;
+    let max_memory = size("cache.maxMemory", &cache.max_memory, bounds::MIN_MEMORY)?;
+    match (max_memory, memory_limit(spec, Component::Cache)) {
+        (Some(max_memory), Some(limit)) if limit < bounds::container_for(max_memory) => {
+            let needed = bounds::container_for(max_memory).div_ceil(1 << 20);
+            let cause =
+                format!("it needs a memory limit of {needed}Mi: raise the limit, or lower it");
+            return Err(invalid("cache.maxMemory", cause));
+        }
+        (None, Some(limit)) if bounds::memory_within(limit) < bounds::MIN_MEMORY => {
+            let cause = "the memory limit leaves no room for a cache: give at least 64Mi";
+            return Err(invalid("resources", cause));
+        }
+        _ => {}
+    }
+    let duration = |field: &str, text: &Option<DurationText>, range| {
+        let Some(DurationText(text)) = text else { return Ok(None) };
+        let duration = parse_duration(text).map_err(|cause| invalid(field, cause))?;
+        bounds::check_duration(duration, range)
+            .map(|()| Some(duration))
+            .map_err(|fix| invalid(field, format!("{text} is out of range: {fix}")))
+    };
+    duration("cache.maxEntryAge", &cache.max_entry_age, bounds::ENTRY_AGE)?;
+    duration("cache.snapshotRetention", &cache.snapshot_retention, bounds::ANY_DURATION)?;
+    duration("cache.logRetention", &cache.log_retention, bounds::STORE_RETENTION)?;
+    duration("cache.tombstoneGrace", &cache.tombstone_grace, bounds::STORE_RETENTION)?;
+    let grace = &spec.credentials.grace_period;
+    Ok(duration("credentials.gracePeriod", grace, bounds::ANY_DURATION)?.unwrap_or(DEFAULT_GRACE))
+}
+
+fn size(field: &str, text: &Option<SizeText>, least: u64) -> Result<Option<u64>, Problem> {
+    let Some(SizeText(text)) = text else { return Ok(None) };
+    match parse_size(text).map_err(|cause| invalid(field, cause))? {
+        bytes if bytes >= least => Ok(Some(bytes)),
+        _ => Err(invalid(field, format!("{text} is too little: give at least {}Mi", least >> 20))),
+    }
+}
+
+fn invalid(field: &str, cause: impl std::fmt::Display) -> Problem {
+    Problem::new(Reason::InvalidSpec, format!("spec.{field}: {cause}."))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::build::tests::resource;
+
+    #[test]
+    fn a_value_that_would_stop_a_node_is_named() {
+        let limited = |limit, max_memory: Option<&str>| json!({"resources": {"limits": {"memory": limit}}, "cache": {"maxMemory": max_memory}});
+        for (spec, start) in [
+            (json!({"replicas": 65}), "spec.replicas: 65 is out of range"),
+            (json!({"cache": {"maxMemory": "1Mi"}}), "spec.cache.maxMemory: 1Mi is too little"),
+            (json!({"cache": {"maxLogSize": "64"}}), "spec.cache.maxLogSize: 64 is too little"),
+            (json!({"cache": {"maxEntryAge": "0"}}), "spec.cache.maxEntryAge: 0 is out of range"),
+            (json!({"cache": {"logRetention": "5 moons"}}), "spec.cache.logRetention: \"5 moons\""),
+            (
+                limited("1Gi", Some("1Gi")),
+                "spec.cache.maxMemory: it needs a memory limit of 1312Mi",
+            ),
+            (limited("32Mi", None), "spec.resources: the memory limit leaves no room"),
+        ] {
+            let message = check_ranges(&resource(spec).spec).unwrap_err().message;
+            assert!(message.starts_with(start), "{message}");
+        }
+        let spec = json!({"cache": {"maxMemory": "1.5g"}, "credentials": {"gracePeriod": "2m30s"}});
+        assert_eq!(check_ranges(&resource(spec).spec), Ok(Duration::from_secs(150)));
+    }
+}
