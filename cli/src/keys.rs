@@ -18,7 +18,7 @@ use crate::{
     session_file::SessionFile,
 };
 
-const MAX_VALUE_BYTES: u64 = 8 << 20;
+const MAX_VALUE_BYTES: u64 = causalmesh_client::MAX_VALUE_BYTES as u64;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use causalmesh_client::{Builder, Client, Routing};
 use causalmesh_ring::Ring;
-use causalmesh_test_servers::{Proxy, wait_until};
+use causalmesh_test_servers::{Proxy, Redis, RedisOptions, wait_until};
 
 use crate::Node;
 
@@ -20,6 +20,20 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    /// Starts nodes on a Redis of their own, which lasts until it is dropped.
+    pub async fn on_redis(size: u8, flags: &[&str]) -> (Redis, Self) {
+        let redis = Redis::start(RedisOptions::default()).await;
+        let cluster = Self::start(size, &redis.url(), flags).await;
+        (redis, cluster)
+    }
+
+    /// The same, with a proxy on every link.
+    pub async fn proxied_on_redis(size: u8, flags: &[&str]) -> (Redis, Self) {
+        let redis = Redis::start(RedisOptions::default()).await;
+        let plan = Self::plan(size, &redis.url(), flags).with_proxied_links().await;
+        (redis, plan.launch().await)
+    }
+
     /// Starts `size` nodes with the given extra flags, and waits until their ring is whole.
     pub async fn start(size: u8, store_url: &str, flags: &[&str]) -> Self {
         Self::plan(size, store_url, flags).launch().await

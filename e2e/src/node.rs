@@ -8,7 +8,7 @@ use std::{
 };
 
 use causalmesh_ring::{Member, Ring};
-use causalmesh_test_servers::{Port, wait_for, wait_until};
+use causalmesh_test_servers::{Port, replace_file, wait_for, wait_until};
 use nix::{
     sys::{
         signal::{Signal, kill},
@@ -101,10 +101,7 @@ impl Node {
 
     /// Replaces the ring file in one step.
     pub fn write_ring(&self, ring: &Ring) {
-        let draft = self.folder().join("ring.draft");
-        fs::write(&draft, serde_yaml::to_string(ring).expect("a ring is YAML"))
-            .expect("writing a ring file");
-        fs::rename(draft, self.ring_file()).expect("replacing a ring file");
+        replace_file(&self.ring_file(), &serde_yaml::to_string(ring).expect("a ring is YAML"));
     }
 
     /// Adds `flag` with the path of `name` in the node's folder, and returns that path.

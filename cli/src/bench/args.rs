@@ -206,7 +206,7 @@ fn parse_zipf(text: &str) -> Result<f64> {
 
 fn parse_value_size(text: &str) -> Result<usize> {
     let size = parse_size(text)?;
-    ensure!(size <= 8 << 20, "a value has at most 8Mi");
+    ensure!(size <= causalmesh_client::MAX_VALUE_BYTES as u64, "a value has at most 8Mi");
     Ok(size as usize)
 }
 

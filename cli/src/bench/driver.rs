@@ -127,10 +127,12 @@ impl<W: Workload> Shared<W> {
     async fn work(self: Arc<Self>, worker: u16, mut random: SmallRng) {
         let Load { concurrency, rate, warm_up, duration, .. } = self.load;
         let (from, until) = (self.start + warm_up, self.start + warm_up + duration);
+        // A run that is shorter than one stall of the machine still measures something.
+        let mut owes_one = worker == 0;
         for number in (u64::from(worker)..).step_by(concurrency.into()) {
             let now = Instant::now();
             let mut due = rate.map_or(now, |rate| self.start + Duration::from_secs(number) / rate);
-            if now.max(due) >= until {
+            if due >= until && rate.is_some() || now >= until && !owes_one {
                 return;
             }
             if due > now {
@@ -141,6 +143,7 @@ impl<W: Workload> Shared<W> {
             let mut tally = Tally::default();
             let outcome = self.workload.run(&mut random, &mut tally).await;
             let end = Instant::now();
+            owes_one &= outcome.is_ok() && end < from;
             match outcome {
                 Ok(()) if end < from => {}
                 Ok(()) => {

@@ -1,12 +1,10 @@
 //! What the operating system knows of this machine and its processes.
 
-use std::{fs, num::NonZeroUsize, time::Duration};
+use std::{fs, time::Duration};
 
 use anyhow::{Context, Result};
 
-pub fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
-}
+pub use crate::local::cores;
 
 pub fn cpu_model() -> Option<String> {
     field(&fs::read_to_string("/proc/cpuinfo").ok()?, "model name").map(str::to_owned)

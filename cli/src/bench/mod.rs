@@ -8,6 +8,7 @@ mod plot;
 mod progress;
 mod report;
 mod rig;
+mod target;
 mod workloads;
 
 use anyhow::{Result, bail, ensure};
@@ -30,7 +31,11 @@ pub async fn run(args: &Args) -> Result<bool> {
         () = stop => Err(anyhow::anyhow!("interrupted")),
     };
     stage.clear().await;
-    outcome.map(|()| true)
+    // A write in doubt, among its own keys, is a failure like any other.
+    outcome.map(|()| true).map_err(|error| match error.downcast_ref::<causalmesh_client::Error>() {
+        Some(_) => anyhow::anyhow!("{error:#}"),
+        None => error,
+    })
 }
 
 /// Fails before minutes are spent.

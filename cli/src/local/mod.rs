@@ -1,6 +1,8 @@
 //! Child processes on this machine, for `dev` and `bench`: a cluster, and other programs.
 
+mod http;
 mod node;
+mod ports;
 pub mod tethered;
 
 use std::{
@@ -18,7 +20,11 @@ use futures::{
 };
 
 use self::node::Node;
-pub use self::node::{NODE_COMMAND, Ports, http_get, run_node};
+pub use self::{
+    http::http_get,
+    node::{NODE_COMMAND, run_node},
+    ports::Ports,
+};
 use crate::{files::Draft, output};
 
 pub struct Plan {
@@ -37,6 +43,10 @@ pub struct Plan {
     /// By slot, where peers reach a node in place of its own port. It may be empty.
     pub peer_proxies: Vec<SocketAddr>,
     pub node_flags: Vec<String>,
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 impl Plan {
@@ -61,7 +71,7 @@ impl LocalCluster {
         let folder_lock = lock_folder(&plan.folder)?;
         for address in plan.ports.iter().flat_map(Ports::all) {
             TcpListener::bind(address)
-                .map_err(|error| anyhow::anyhow!("cannot listen on {address}: {error}: stop what uses it, or choose another --port"))?;
+                .map_err(|error| anyhow::anyhow!("cannot listen on {address}: {error}: stop what uses it, or give `dev` another --port"))?;
         }
         let ring = last_ring(&plan)?;
         let store = causalmesh_store::connect(plan.store.clone())?;

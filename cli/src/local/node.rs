@@ -7,7 +7,7 @@ use std::{
     env,
     fs::{self, File},
     io,
-    net::{Ipv4Addr, SocketAddr, TcpListener},
+    net::SocketAddr,
     path::PathBuf,
     process::{ExitCode, Stdio},
     time::Duration,
@@ -19,13 +19,11 @@ use nix::{
     unistd::Pid,
 };
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
     process::{Child, ChildStdin, Command},
     time::{sleep, timeout},
 };
 
-use super::Plan;
+use super::{Plan, cores, http_get};
 
 pub const NODE_COMMAND: &str = "local-node";
 
@@ -42,40 +40,6 @@ pub fn run_node(options: causalmesh_node::Options) -> ExitCode {
         let _ = kill(Pid::this(), Signal::SIGTERM);
     });
     causalmesh_node::main(options)
-}
-
-#[derive(Clone, Copy)]
-pub struct Ports {
-    pub grpc: SocketAddr,
-    pub resp: SocketAddr,
-    pub peer: SocketAddr,
-    pub http: SocketAddr,
-}
-
-impl Ports {
-    /// `None` if they would pass the last port.
-    pub fn in_a_row(first: u32) -> Option<Self> {
-        let at = |offset: u32| {
-            Some(SocketAddr::from((Ipv4Addr::LOCALHOST, u16::try_from(first + offset).ok()?)))
-        };
-        Some(Self { grpc: at(0)?, resp: at(1)?, peer: at(2)?, http: at(3)? })
-    }
-
-    /// Ports for `nodes` nodes that are free right now.
-    pub fn free(nodes: u8) -> io::Result<Vec<Self>> {
-        let mut held = Vec::new();
-        let mut next = || {
-            held.push(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?);
-            held[held.len() - 1].local_addr()
-        };
-        (0..nodes)
-            .map(|_| Ok(Self { grpc: next()?, resp: next()?, peer: next()?, http: next()? }))
-            .collect()
-    }
-
-    pub fn all(&self) -> [SocketAddr; 4] {
-        [self.grpc, self.resp, self.peer, self.http]
-    }
 }
 
 pub struct Node {
@@ -132,10 +96,9 @@ impl Node {
 
         if env::var_os("CAUSALMESH_THREADS").is_none() {
             // The nodes share this machine's cores with each other and with their clients.
-            let cores = std::thread::available_parallelism().map_or(1, usize::from);
             command.env(
                 "CAUSALMESH_THREADS",
-                (cores / (plan.ports.len() + 1)).clamp(1, 4).to_string(),
+                (cores() / (plan.ports.len() + 1)).clamp(1, 4).to_string(),
             );
         }
 
@@ -196,18 +159,5 @@ impl Node {
             self.log.display(),
             lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n  ")
         )
-    }
-}
-
-/// The body of an answer with status 200.
-pub async fn http_get(http: SocketAddr, path: &str) -> Result<String> {
-    let mut connection = TcpStream::connect(http).await?;
-    let request = format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n");
-    connection.write_all(request.as_bytes()).await?;
-    let mut answer = String::new();
-    connection.read_to_string(&mut answer).await?;
-    match answer.split_once("\r\n\r\n") {
-        Some((head, body)) if head.starts_with("HTTP/1.1 200") => Ok(body.into()),
-        _ => bail!("http://{http}{path} answers {:?}", answer.lines().next().unwrap_or_default()),
     }
 }

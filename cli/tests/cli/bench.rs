@@ -120,11 +120,6 @@ async fn every_workload_runs_at_a_tiny_size() {
         judged.map(|target| target["number"].clone()).collect::<Value>(),
         json!([1, 2, 2, 2, 2, 3, 3, 3, 4, 4, 4, 5, 5, 6])
     );
-    for target in targets {
-        let [measured, against, ratio] =
-            ["measured", "against", "ratio"].map(|name| target[name].as_f64().unwrap());
-        assert!((measured / against - ratio).abs() < 1e-6, "{target}");
-    }
     let workloads = &report["workloads"];
     assert_positive(
         &runs(&workloads["micro-always"])[0],

@@ -116,15 +116,3 @@ async fn what_keeps_a_command_from_a_node_is_named() {
     run(dev.on(0, over_tls).env("CAUSALMESH_PASSWORD", "hunter2")).await.exits(0);
     run(dev.on(0, over_tls).args(["--password-file", "password"])).await.exits(0);
 }
-
-#[tokio::test]
-async fn the_transcript_in_the_manual_is_true() {
-    let dev = Dev::start(3).await;
-    let manual = include_str!("../../../docs/cli.md").replace("127.0.0.1:7420", &dev.address(2));
-    let transcript =
-        manual.split("```").find_map(|block| block.strip_prefix("console\n$ causalmesh ")).unwrap();
-    for step in transcript.split("$ causalmesh ") {
-        let (line, printed) = step.split_once('\n').unwrap();
-        assert_eq!(dev.run(0, line).await.exits(0), printed, "{line}");
-    }
-}

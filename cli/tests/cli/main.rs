@@ -3,5 +3,6 @@
 mod bench;
 mod dev;
 mod keys;
+mod manual;
 mod program;
 mod status;

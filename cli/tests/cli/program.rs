@@ -17,6 +17,9 @@ use tokio::{
     time::timeout,
 };
 
+/// A suite of benchmarks starts a dozen clusters.
+const LONGEST_RUN: std::time::Duration = PATIENCE.saturating_mul(4);
+
 pub fn path() -> PathBuf {
     let folder = std::env::var_os("CAUSALMESH_BIN_DIR").map(PathBuf::from);
     folder.map_or(env!("CARGO_BIN_EXE_causalmesh").into(), |folder| folder.join("causalmesh"))
@@ -66,7 +69,7 @@ pub async fn run_with_input(command: &mut Command, input: &[u8]) -> Ended {
     // The program stops reading a value that is too large.
     let _ = child.stdin.take().unwrap().write_all(input).await;
     let output =
-        timeout(PATIENCE, child.wait_with_output()).await.expect("the program hangs").unwrap();
+        timeout(LONGEST_RUN, child.wait_with_output()).await.expect("the program hangs").unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
     Ended { code: output.status.code().expect(&stderr), stdout: output.stdout, stderr }
 }

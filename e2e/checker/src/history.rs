@@ -97,7 +97,7 @@ impl History {
 
     /// Records the reads of a transaction whose branches are all joined. To commit it, then
     /// [`send`](Self::send) its [`writes`](Transaction::writes). If it aborts, its reads are still
-    /// judged: record them with a clone of the session.
+    /// judged.
     pub fn read_snapshot(
         &mut self,
         session: &mut Session,

@@ -11,9 +11,10 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tempfile::TempDir;
 
-use crate::{Port, wait_until};
+use crate::{PATIENCE, Port, wait_until};
 
 /// Ends the server and removes its folder when its input closes. That covers what `Drop` cannot:
 /// a server in a static, and a test process that is killed.
@@ -169,7 +170,8 @@ fn children_of(parent: Pid) -> Vec<Pid> {
 /// Runs a command to its end, and returns its output without the last line end.
 pub(crate) async fn output_of(command: Command) -> String {
     let program = command.get_program().display().to_string();
-    let output = tokio::process::Command::from(command).kill_on_drop(true).output().await;
+    let output = tokio::process::Command::from(command).kill_on_drop(true).output();
+    let output = tokio::time::timeout(PATIENCE, output).await.expect("a client program hangs");
     let output =
         output.unwrap_or_else(|error| panic!("cannot run {program}: install it ({error})"));
     let text = String::from_utf8_lossy(&output.stdout);
@@ -183,8 +185,5 @@ pub(crate) async fn output_of(command: Command) -> String {
 
 /// `text` as the password in a URL.
 pub(crate) fn percent_encoded(text: &str) -> String {
-    let encode = |byte: u8| {
-        if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") }
-    };
-    text.bytes().map(encode).collect()
+    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }

@@ -1,7 +1,10 @@
-//! Real servers and faulty links for tests. Whatever goes wrong in here panics, with its cause.
+//! What the tests of all crates share: real servers, faulty links and the documentation's samples.
+//! Whatever goes wrong in here panics, with its cause.
 
 mod certificates;
 mod daemon;
+mod file;
+mod page;
 mod port;
 mod postgres;
 mod proxy;
@@ -10,6 +13,8 @@ mod wait;
 
 pub use certificates::{Certificate, TestCa};
 pub use daemon::Daemon;
+pub use file::replace_file;
+pub use page::{Page, checkout};
 pub use port::Port;
 pub use postgres::{Postgres, PostgresOptions};
 pub use proxy::{Direction, Proxy};

@@ -117,15 +117,13 @@ impl<D: Driver> Run<D> {
             everyone.join(&session.expect("a worker").driver);
         }
         self.shared.handed_over.lock().iter().for_each(|session| everyone.join(&session.driver));
-        let mut tally = self.tally();
+        let tally = self.tally();
 
         let Shared { workload, record, .. } = &*self.shared;
         let ledger = (0..record.lock().ledger_keys).map(|index| workload.ledger_key(index));
         let keys: Vec<String> =
             (0..workload.keys).map(|index| workload.hot_key(index)).chain(ledger).collect();
-        let states;
-        (states, tally.settled_after) =
-            settle::final_states(&keys, everyone, &nodes, store_url).await;
+        let states = settle::final_states(&keys, everyone, &nodes, store_url).await;
 
         let mut history = std::mem::take(&mut record.lock().history);
         for (place, values) in states {

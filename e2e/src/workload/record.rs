@@ -1,10 +1,6 @@
 //! What the workers write down.
 
-use std::{
-    collections::BTreeSet,
-    fmt,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeSet, fmt, time::Instant};
 
 use causalmesh_checker::{History, Session};
 use causalmesh_client::Bytes;
@@ -71,8 +67,6 @@ pub struct Tally {
     /// The first few different errors.
     pub errors: BTreeSet<String>,
     pub(super) unexpected: Option<String>,
-    /// From the last call until every node showed all writes to a new session.
-    pub settled_after: Duration,
 }
 
 impl Tally {

@@ -21,7 +21,7 @@ pub(super) async fn final_states<D: Driver>(
     mut everyone: D,
     nodes: &[D],
     store_url: Option<&str>,
-) -> (Vec<State>, Duration) {
+) -> Vec<State> {
     let started = Instant::now();
     loop {
         let attempt = async {
@@ -32,20 +32,17 @@ pub(super) async fn final_states<D: Driver>(
                 let values = read_all(&mut session, keys).await?;
                 states.push((format!("node {}", session.last_slot().unwrap_or_default()), values));
             }
-            let elapsed = started.elapsed();
             states.push(("all sessions joined".to_owned(), read_all(&mut everyone, keys).await?));
             if let Some(url) = store_url {
                 let values = read_store(url, keys).await.map_err(|error| error.to_string())?;
                 states.push(("the store".to_owned(), values));
             }
-            Ok::<_, String>((states, elapsed))
+            Ok::<_, String>(states)
         };
         let is_late = started.elapsed() > PATIENCE;
         match attempt.await {
-            Ok((states, elapsed))
-                if is_late || states.windows(2).all(|pair| pair[0].1 == pair[1].1) =>
-            {
-                return (states, elapsed);
+            Ok(states) if is_late || states.windows(2).all(|pair| pair[0].1 == pair[1].1) => {
+                return states;
             }
             Err(error) if is_late => panic!("the final state cannot be read: {error}"),
             _ => tokio::time::sleep(Duration::from_millis(50)).await,

@@ -136,6 +136,10 @@ impl<D: Driver> Worker<D> {
                 self.shared.record.lock().tally.stayed +=
                     u64::from(session.driver.last_slot() == before)
             }
+            Err(Failure::SnapshotExpired) => {
+                let failure = Failure::Unexpected("a plain call lost a snapshot".into());
+                self.back_off(failure, is_write).await
+            }
             Err(failure) => self.back_off(failure, is_write).await,
         }
     }

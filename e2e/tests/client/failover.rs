@@ -4,8 +4,9 @@ use causalmesh_client::{Builder, Client, Error, Routing};
 use causalmesh_e2e::{Cluster, Node};
 use causalmesh_test_servers::{Direction, PATIENCE, Port, Proxy, Redis, RedisOptions, wait_until};
 
-use crate::setup::{
-    Load, TRANSPORTS, builder, client, clients, connect, some, start, wait_for_slots,
+use crate::{
+    load::Load,
+    setup::{TRANSPORTS, builder, client, clients, connect, some, start, wait_for_slots},
 };
 
 /// A socket's state in `/proc/net/tcp`.

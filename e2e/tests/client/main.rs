@@ -11,6 +11,7 @@ macro_rules! assert_matches {
 
 mod examples;
 mod failover;
+mod load;
 mod middleware;
 mod security;
 mod sessions;

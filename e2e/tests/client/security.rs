@@ -1,16 +1,11 @@
-use std::{fs, path::Path};
-
 use causalmesh_client::{Builder, Error};
 use causalmesh_e2e::Cluster;
-use causalmesh_test_servers::{Redis, RedisOptions, TestCa, wait_until};
+use causalmesh_test_servers::{Redis, RedisOptions, TestCa, replace_file, wait_until};
 
-use crate::setup::{Load, builder, clients, connect, wait_for_slots};
-
-fn replace(path: &Path, text: &str) {
-    let draft = path.with_extension("draft");
-    fs::write(&draft, text).unwrap();
-    fs::rename(draft, path).unwrap();
-}
+use crate::{
+    load::Load,
+    setup::{builder, clients, connect, wait_for_slots},
+};
 
 async fn refusal(builder: Builder) -> Error {
     builder.connect().await.unwrap_err()
@@ -21,8 +16,8 @@ async fn a_password_rotation_fails_no_call_whoever_gets_it_first() {
     let (redis, folder) =
         (Redis::start(RedisOptions::default()).await, tempfile::tempdir().unwrap());
     let (ours, theirs) = (folder.path().join("client"), folder.path().join("nodes"));
-    replace(&ours, "\u{feff}first\r\n");
-    replace(&theirs, "first\n");
+    replace_file(&ours, "\u{feff}first\r\n");
+    replace_file(&theirs, "first\n");
     let mut cluster =
         Cluster::start(2, &redis.url(), &["--password-file", theirs.to_str().unwrap()]).await;
     assert_matches!(refusal(builder(&cluster)).await, Error::Unauthenticated(_));
@@ -43,16 +38,16 @@ async fn a_password_rotation_fails_no_call_whoever_gets_it_first() {
             wait_for_slots(client, &[0, 1]).await;
         }
     };
-    replace(&ours, "second");
+    replace_file(&ours, "second");
     reconnect(&mut cluster).await;
     load.advance().await;
 
-    replace(&theirs, "third");
+    replace_file(&theirs, "third");
     wait_until("the node to take it", async || {
         builder(&cluster).password("third").connect().await.is_ok()
     })
     .await;
-    replace(&ours, "third");
+    replace_file(&ours, "third");
     reconnect(&mut cluster).await;
     load.finish().await;
 }

@@ -26,6 +26,7 @@ async fn every_call_sees_the_last_one_from_another_node() {
         assert_eq!(session.ttl("b").await, Ok(Ttl::Persistent));
         assert_eq!(session.expire("c", HOUR).await, Ok(false));
         assert_eq!(session.expire("b", HOUR).await, Ok(true));
+        assert_eq!(session.increment("b", 1).await, Ok(3));
         assert_matches!(session.ttl("b").await, Ok(Ttl::Remaining(_)));
 
         assert_eq!(session.increment("a", -3).await, Ok(-2));
@@ -56,12 +57,16 @@ async fn each_routing_picks_the_nodes_that_it_says() {
     for (routing, nodes) in
         [(Routing::Local, 1), (Routing::Spread, 3), (Routing::Hop, 3), (Routing::Slot(2), 1)]
     {
-        let mut slots = BTreeSet::new();
-        for _ in 0..6 {
-            session.with_routing(routing).get_many([""; 0]).await.unwrap();
-            slots.extend(session.last_slot());
-        }
-        assert_eq!(slots.len(), nodes, "{routing:?}");
+        // A stall of this machine sends a read to a second node.
+        wait_until(&format!("{routing:?} to use {nodes} nodes"), async || {
+            let mut slots = BTreeSet::new();
+            for _ in 0..6 {
+                session.with_routing(routing).get_many([""; 0]).await.unwrap();
+                slots.extend(session.last_slot());
+            }
+            slots.len() == nodes
+        })
+        .await;
     }
     assert_eq!(session.last_slot(), Some(2));
     let error =
@@ -83,33 +88,11 @@ async fn the_node_on_the_same_machine_is_preferred() {
         let client = connect(&cluster, builder).await;
         wait_until("the new ring", async || client.members().unwrap().epoch == ring.epoch).await;
         let session = client.session();
-        session.get_many([""; 0]).await.unwrap();
-        assert_eq!(session.last_slot(), Some(slot));
+        wait_until(&format!("a call to go to slot {slot}"), async || {
+            session.get_many([""; 0]).await.is_ok() && session.last_slot() == Some(slot)
+        })
+        .await;
     }
-}
-
-#[tokio::test]
-async fn fan_in_sees_every_branch() {
-    let (_redis, cluster) = start_with_ring_held(3).await;
-    let (client, other_process) = (client(&cluster).await, client(&cluster).await);
-    let keys = ["parent", "forked", "exported"];
-    let session = client.session();
-    assert_eq!(session.export().await.unwrap(), "");
-    // A miss would find the writes in the store.
-    session.pinned(2).get_many(keys).await.unwrap();
-    session.pinned(0).set("parent", "1").await.unwrap();
-
-    let forked = session.fork();
-    forked.pinned(0).set("forked", "2").await.unwrap();
-    let exported = other_process.resume(&session.export().await.unwrap()).unwrap();
-    exported.pinned(1).set("exported", "3").await.unwrap();
-    session.join(&forked);
-    session.join_token(&exported.export().await.unwrap()).unwrap();
-
-    let token = session.export().await.unwrap();
-    assert!(!token.contains(',') && token.len() <= 1024, "{token}");
-    let read = other_process.resume(&token).unwrap().pinned(2).get_many(keys).await;
-    assert_eq!(read.unwrap(), ["1", "2", "3"].map(some));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

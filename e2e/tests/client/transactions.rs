@@ -2,14 +2,12 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use causalmesh_client::{Client, Error};
 use causalmesh_e2e::Cluster;
-use causalmesh_test_servers::{Redis, RedisOptions, wait_for, wait_until};
+use causalmesh_test_servers::{Redis, wait_for, wait_until};
 
-use crate::setup::{builder, client, clients, some};
+use crate::setup::{builder, client, clients, some, start_with_ring_held};
 
 async fn start(size: u8, retention: &str) -> (Redis, Cluster) {
-    let redis = Redis::start(RedisOptions::default()).await;
-    let cluster = Cluster::start(size, &redis.url(), &["--snapshot-retention", retention]).await;
-    (redis, cluster)
+    Cluster::on_redis(size, &["--snapshot-retention", retention]).await
 }
 
 /// Sets keys, and waits until every node shows and caches them.
@@ -63,7 +61,7 @@ async fn branches_share_the_snapshot_and_join_in_a_process_that_never_saw_the_fo
     right.set("both", "right").unwrap();
     assert_eq!(right.get_many(["a", "inherited"]).await.unwrap(), ["old", "root"].map(some));
     let [left, right] = [left.export().await, right.export().await]
-        .map(|text| other_process.resume_transaction(&text?));
+        .map(|text| other_process.session().resume_transaction(&text?));
     let joined = left.unwrap();
     joined.join(&right.unwrap()).unwrap();
     assert_eq!(joined.get("b").await, Ok(some("old")));
@@ -76,6 +74,22 @@ async fn branches_share_the_snapshot_and_join_in_a_process_that_never_saw_the_fo
     let session = joined.session().clone();
     joined.commit().await.unwrap();
     assert_eq!(session.get_many(["inherited", "both"]).await.unwrap(), ["left", "right"].map(some));
+}
+
+#[tokio::test]
+async fn the_second_run_has_the_version_that_ended_the_first_though_its_node_is_behind() {
+    let (_redis, cluster) = start_with_ring_held(2).await;
+    let client = client(&cluster).await;
+    let runs = AtomicU32::new(0);
+    let session = client.session();
+    let read = session.transact(async |transaction| {
+        transaction.pinned(0).get("other").await?;
+        if runs.fetch_add(1, Relaxed) == 0 {
+            client.pinned(1).session().set("created", "late").await?;
+        }
+        transaction.pinned(1).get("created").await
+    });
+    assert_eq!((read.await, runs.load(Relaxed)), (Ok(some("late")), 2));
 }
 
 #[tokio::test]
@@ -104,6 +118,7 @@ async fn transact_runs_again_only_after_an_expired_snapshot_and_not_for_ever() {
     assert_eq!(expire_first(1).await, (Ok(2), 2));
     assert_eq!(session.get_many(["run 1 of 1", "run 2 of 1"]).await.unwrap(), [None, some("done")]);
     assert_matches!(expire_first(9).await, (Err(Error::SnapshotExpired(_)), 5));
+    assert_eq!(cluster.metric("snapshot_aborts_total").await, 6.0);
 
     runs.store(0, Relaxed);
     let refused = session.transact(async |transaction| {

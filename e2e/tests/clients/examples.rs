@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use causalmesh_e2e::{Cluster, http_get};
-use causalmesh_test_servers::{Port, wait_until};
+use causalmesh_test_servers::{Page, Port, wait_until};
 use tokio::process::{Child, Command};
 
 use crate::tools::{go, output, python, slow_ring, store};
@@ -12,11 +12,12 @@ use crate::tools::{go, output, python, slow_ring, store};
 async fn movie_reviews_are_all_read_back_with_and_without_transactions() {
     let (_folder, url) = store();
     let cluster = slow_ring(&url).await;
-    for flags in [&[][..], &["-transactions"]] {
+    let page = Page::open("examples/movie-review/README.md");
+    for line in page.sample("sh", "go run").lines() {
         let mut program = go("movie-review").await;
-        program.args(flags).env("CAUSALMESH_ADDRESS", cluster.nodes[0].grpc().to_string());
-        let summary = output(&mut program).await;
-        assert_eq!(summary, "24 reviews written, 24 read back, by functions on 3 nodes\n");
+        program.args(line.strip_prefix("go run ./movie-review").unwrap().split_whitespace());
+        program.env("CAUSALMESH_ADDRESS", cluster.nodes[0].grpc().to_string());
+        assert_eq!(output(&mut program).await, page.sample("text", "reviews written"));
     }
     for node in &cluster.nodes {
         assert!(node.metric("requests_total{operation=\"write\"}").await > 0.0);
@@ -40,23 +41,27 @@ async fn whoever_reads_the_post_sees_the_block_before_it() {
     for _ in &cluster.nodes {
         assert_eq!(curl("", &[&bob]).await.status, 200);
     }
-    let blocked = curl("", &["-XPUT", &format!("http://{access}/blocked/bob")]).await;
-    let posted =
-        curl(&blocked.session, &["-XPUT", "-dparty", &format!("http://{posts}/post")]).await;
-    assert_eq!((blocked.status, posted.status), (204, 200));
-
-    // With Alice's session, both services see her writes at once on every node.
-    let carol = format!("http://{posts}/post?reader=carol");
-    for _ in &cluster.nodes {
-        assert_eq!(curl(&posted.session, &[&bob]).await.status, 403);
+    for url in [&bob, &format!("http://{access}/blocked/bob")] {
+        assert_eq!(curl("damaged", &[url]).await.status, 400);
     }
-    assert_eq!(curl(&posted.session, &[&carol]).await.body, "party");
+    let page = Page::open("examples/access-list/README.md")
+        .with("127.0.0.1:8001", access)
+        .with("127.0.0.1:8002", posts);
+    let script = format!("{}\nprintf '\\t%s' \"$session\"", page.sample("sh", "curl"));
+    let printed = output(Command::new("sh").args(["-ec", &script]).env("no_proxy", "*")).await;
+    let (read, alices_session) = printed.split_once('\t').unwrap();
+    assert!(read.matches("party").count() <= 1, "only Carol may have read the post: {read}");
+
+    // With Alice's session, the block shows at once on every node.
+    for _ in &cluster.nodes {
+        assert_eq!(curl(alices_session, &[&bob]).await.status, 403);
+    }
+    let carol = format!("http://{posts}/post?reader=carol");
     wait_until("the post to spread", async || {
-        assert_ne!(curl("", &[&bob]).await.body, "party");
-        curl("", &[&carol]).await.body == "party"
+        assert!(!curl("", &[&bob]).await.body.contains("party"));
+        curl("", &[&carol]).await.body.contains("party")
     })
     .await;
-    assert_eq!(curl("", &[&bob]).await.status, 403);
 }
 
 async fn serve(service: &mut Command, address: SocketAddr, cluster: &Cluster) -> Child {
@@ -69,14 +74,13 @@ async fn serve(service: &mut Command, address: SocketAddr, cluster: &Cluster) ->
 struct Reply {
     body: String,
     status: u16,
-    session: String,
 }
 
 async fn curl(session: &str, arguments: &[&str]) -> Reply {
     let mut curl = Command::new("curl");
-    curl.args(["-sS", "--noproxy", "*", "-w", "\t%{http_code}\t%header{CausalMesh-Session}"]);
+    curl.args(["-sS", "--noproxy", "*", "-w", "\t%{http_code}"]);
     let printed =
         output(curl.arg(format!("-HCausalMesh-Session: {session}")).args(arguments)).await;
-    let [body, status, session] = printed.split('\t').collect::<Vec<_>>().try_into().unwrap();
-    Reply { body: body.into(), status: status.parse().unwrap(), session: session.into() }
+    let (body, status) = printed.split_once('\t').unwrap();
+    Reply { body: body.into(), status: status.parse().unwrap() }
 }

@@ -6,12 +6,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use causalmesh_test_servers::{Page, checkout};
 use tempfile::tempdir;
 use tokio::process::Command;
 
 use crate::{
     security::{SERVER_NAME, Secured},
-    tools::{checkout, output},
+    tools::output,
 };
 
 #[tokio::test]
@@ -29,7 +30,8 @@ async fn python_from_a_wheel_and_from_git() {
     ] {
         shell(folder, &format!("{install}\n ls venv/lib/*/site-packages/causalmesh/py.typed"))
             .await;
-        for (program, expected) in documented(&["python-client.md", "transactions.md"], "python") {
+        let pages = ["docs/python-client.md", "docs/transactions.md"].map(Page::open);
+        for (program, expected) in pages.iter().flat_map(|page| page.programs("python")) {
             fs::write(folder.join("example.py"), program).unwrap();
             assert_eq!(run(folder, "venv/bin/python example.py", &nodes).await, expected);
         }
@@ -42,13 +44,23 @@ async fn go_as_a_module() {
     publish(&folder.path().join("causalmesh")).await;
     let app = folder.path().join("app");
     fs::create_dir(&app).unwrap();
-    let page = fs::read_to_string(checkout().join("docs/go-client.md")).unwrap();
-    shell(&app, &format!("go mod init app\n{}", blocks(&page, "sh").next().unwrap().0)).await;
+    let page = Page::open("docs/go-client.md");
+    shell(&app, &format!("go mod init app\n{}", page.sample("sh", "go mod edit"))).await;
     let nodes = Secured::start().await;
-    for (program, expected) in documented(&["go-client.md"], "go") {
+    for (program, expected) in page.programs("go") {
         fs::write(app.join("main.go"), program).unwrap();
         assert_eq!(run(&app, "go mod tidy && go run .", &nodes).await, expected);
     }
+
+    let middleware = format!(
+        "package main\nimport (\"net/http\"; causalmesh \"causalmesh.io/client\")
+        func _(client *causalmesh.Client, mux *http.ServeMux, request *http.Request) {{
+            {}_, _, _ = handler, session, caller
+        }}",
+        page.sample("go", "Middleware")
+    );
+    fs::write(app.join("middleware.go"), middleware).unwrap();
+    shell(&app, "go build .").await;
 }
 
 /// It builds the client's dependencies again, so it keeps its folder for the next run.
@@ -58,12 +70,16 @@ async fn rust_from_git() {
     let cache = env::var_os("XDG_CACHE_HOME").map_or_else(home, PathBuf::from);
     let folder = cache.join("causalmesh/rust-install");
     publish(&folder.join("source")).await;
-    let install = "rm -rf app; cargo new --vcs none app; cd app
+    let page = Page::open("docs/rust-client.md")
+        .with("--path CHECKOUT/clients/rust", "--git \"file://$(realpath ../source)\"");
+    let install = format!(
+        "rm -rf app; cargo new --vcs none app; cd app
         cp ../source/Cargo.lock .; cp ../source/clients/rust/examples/session.rs src/main.rs
-        cargo add causalmesh-client --git \"file://$(realpath ../source)\"
-        cargo add tokio --features macros,rt-multi-thread
-        CARGO_PROFILE_DEV_DEBUG=false nice cargo build --target-dir ../target";
-    shell(&folder, install).await;
+        {}
+        CARGO_PROFILE_DEV_DEBUG=false nice cargo build --target-dir ../target",
+        page.sample("sh", "cargo add")
+    );
+    shell(&folder, &install).await;
     let nodes = Secured::start().await;
     assert_eq!(run(&folder, "target/debug/app", &nodes).await, "Some(b\"hello\")\n");
 }
@@ -76,28 +92,6 @@ async fn publish(repository: &Path) {
         cd \"$TO\"; git init; git add .
         git -c user.name=test -c user.email=test@localhost commit --no-gpg-sign --message test";
     output(bash(checkout(), script).env("TO", repository)).await;
-}
-
-/// The whole programs on these pages: blocks of code that are followed by what they print.
-fn documented(pages: &[&str], language: &str) -> Vec<(String, String)> {
-    let mut programs = Vec::new();
-    for name in pages {
-        let (page, before) = (checkout().join("docs").join(name), programs.len());
-        for (code, rest) in blocks(&fs::read_to_string(page).unwrap(), language) {
-            if rest.starts_with("\nIt prints:") {
-                programs.push((code.into(), blocks(rest, "text").next().unwrap().0.into()));
-            }
-        }
-        assert!(programs.len() > before, "{name} shows no program");
-    }
-    programs
-}
-
-/// Each fenced block in this language, and all that follows it.
-fn blocks<'a>(page: &'a str, language: &str) -> impl Iterator<Item = (&'a str, &'a str)> {
-    let fence = format!("```{language}\n");
-    let starts: Vec<_> = page.match_indices(&fence).map(|(at, _)| at + fence.len()).collect();
-    starts.into_iter().map(|start| page[start..].split_once("```\n").unwrap())
 }
 
 async fn run(folder: &Path, script: &str, nodes: &Secured) -> String {

@@ -1,4 +1,4 @@
-//! One session, and one transaction, pass from Rust to Go to Python, each on a node of its own.
+//! Sessions and transactions pass between Rust, Go and Python, each on a node of its own.
 //!
 //! Every node holds the old values, and the ring is slow. A round counts only if a new session on
 //! the last node still reads those afterwards, which shows that the token made the difference.
@@ -37,7 +37,8 @@ async fn a_transaction_keeps_its_snapshot_and_its_writes_in_three_languages() {
         rust.run("session s\n set s @before new\n begin s t\n set t @rust new").await;
         go.define("context", rust.ask("export t").await);
         go.run(
-            "resume_transaction t $context
+            "session s
+             resume_transaction s t $context
              session other
              set other @after new
              get_many t @before @after @rust -> new old new
@@ -48,7 +49,8 @@ async fn a_transaction_keeps_its_snapshot_and_its_writes_in_three_languages() {
         python.define("context", go.ask("export t").await);
         python
             .run(
-                "resume_transaction t $context
+                "session s
+                 resume_transaction s t $context
                  get_many t @before @after @rust @go -> new old nil new
                  set t @python new
                  session new
@@ -59,12 +61,60 @@ async fn a_transaction_keeps_its_snapshot_and_its_writes_in_three_languages() {
 
         python.run("until get new @after -> new\n get t @after -> old").await;
         rust.define("context", python.ask("export t").await);
-        rust.run("resume_transaction branch $context\n join t branch\n commit t").await;
+        rust.run("resume_transaction s branch $context\n join t branch\n commit t").await;
         go.define("token", rust.ask("export s").await);
         go.run("session s $token\n get_many s @rust @go @python -> nil new new").await;
         is_stale
     })
     .await;
+}
+
+#[tokio::test]
+async fn each_library_forks_and_joins_what_its_session_has_seen() {
+    for reader in 0..3 {
+        relay(async |scripts| {
+            for (index, key) in [(1, "@rust"), (2, "@go")] {
+                let writer = &mut scripts[(reader + index) % 3];
+                writer.run(&format!("session s\n set s {key} new")).await;
+                let token = writer.ask("export s").await;
+                scripts[reader].define(["", "left", "right"][index], token);
+            }
+            let reader = &mut scripts[reader];
+            reader
+                .run(
+                    "session left $left
+                     fork left forked
+                     get forked @rust -> new
+                     session joined
+                     join joined left
+                     join_token joined $right
+                     get_many joined @rust @go -> new new
+                     session listed $left,%20$right,
+                     get_many listed @rust @go -> new new
+                     session new",
+                )
+                .await;
+            reader.ask("get_many new @rust @go").await == "old old"
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn the_session_that_resumes_a_transaction_sees_its_commit() {
+    for committer in 0..3 {
+        relay(async |scripts| {
+            let [committer, caller] =
+                scripts.get_disjoint_mut([committer, (committer + 1) % 3]).unwrap();
+            caller.run("session s\n begin s t\n set t @rust new").await;
+            committer.define("context", caller.ask("export t").await);
+            committer.run("session s\n resume_transaction s t $context\n commit t").await;
+            caller.define("token", committer.ask("export s").await);
+            caller.run("join_token s $token\n get s @rust -> new\n session new").await;
+            caller.ask("get new @rust").await == "old"
+        })
+        .await;
+    }
 }
 
 /// Runs rounds, each on keys of its own, until one counts.

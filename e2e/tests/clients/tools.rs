@@ -1,4 +1,4 @@
-//! The checkout, the tools of the other languages, and nodes to use them on.
+//! The tools of the other languages, and nodes to use them on.
 
 use std::{
     path::{Path, PathBuf},
@@ -8,12 +8,9 @@ use std::{
 };
 
 use causalmesh_e2e::Cluster;
+use causalmesh_test_servers::checkout;
 use tempfile::TempDir;
 use tokio::process::Command;
-
-pub fn checkout() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
-}
 
 /// Runs a command to its end, and returns what it has printed.
 pub async fn output(command: &mut Command) -> String {

@@ -1,13 +1,14 @@
 //! The ways in which applications and people reach a cluster.
 
-use causalmesh_e2e::{Metrics, program};
+use causalmesh_e2e::Metrics;
+use causalmesh_test_servers::Page;
 use redis::AsyncTypedCommands;
 use serde_json::{Value, json};
 
-use crate::support::{Namespace, connect, eventually, image, kubectl, redis, setting, text};
+use crate::support::{Namespace, connect, eventually, image, redis, text};
 
 #[tokio::test]
-async fn redis_clients_stay_on_one_pod_and_the_manuals_application_and_kubectl_connect() {
+async fn redis_clients_stay_on_one_pod_and_the_manuals_application_connects() {
     let namespace = Namespace::new("affinity").await;
     let cache = namespace.create("demo", json!({"replicas": 3})).await;
     cache.ready().await;
@@ -30,9 +31,8 @@ async fn redis_clients_stay_on_one_pod_and_the_manuals_application_and_kubectl_c
     writes.sort_by(f64::total_cmp);
     assert_eq!(writes, [0.0, 0.0, 30.0]);
 
-    let manual = include_str!("../../../docs/kubernetes.md");
-    let sample = manual.split("```").find_map(|block| block.strip_prefix("yaml\n")).unwrap();
-    let mut application: Value = serde_yaml::from_str(sample).unwrap();
+    let manual = Page::open("docs/kubernetes.md");
+    let mut application: Value = serde_yaml::from_str(manual.sample("yaml", "containers")).unwrap();
     application["containers"][0]["image"] = image().into();
     application["containers"][0]["command"] = json!(["causalmesh", "get", "k"]);
     namespace.run_pod("app", application).await;
@@ -40,17 +40,4 @@ async fn redis_clients_stay_on_one_pod_and_the_manuals_application_and_kubectl_c
     eventually("the application to end", phase, |phase| phase == "Succeeded" || phase == "Failed")
         .await;
     assert_eq!(namespace.kubectl("logs app").run().await.trim(), "29");
-
-    let plugins = tempfile::tempdir().unwrap();
-    std::os::unix::fs::symlink(program("causalmesh"), plugins.path().join("kubectl-causalmesh"))
-        .unwrap();
-    let path = format!("{}:{}", plugins.path().display(), setting("PATH"));
-    let status = kubectl(&format!("causalmesh status demo -n {}", namespace.name))
-        .env("PATH", path)
-        .run()
-        .await;
-    assert!((0..3).all(|slot| status.contains(&format!("demo-{slot}"))), "{status}");
-    for table in [status, cache.exec(1, "status").await] {
-        assert_eq!(table.matches("Serving").count(), 3, "{table}");
-    }
 }

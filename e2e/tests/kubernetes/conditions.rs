@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::Namespace;
+use crate::support::{Namespace, kubectl, operator};
 
 #[tokio::test]
 async fn a_missing_secret_and_an_unreachable_store_are_named() {
@@ -19,8 +19,18 @@ async fn a_missing_secret_and_an_unreachable_store_are_named() {
     namespace.put_secret("db", json!({"url": "redis://:hunter2@127.0.0.1:1"})).await;
     cache.condition("Ready", "False StoreUnreachable").await;
     cache.describes("demo-0 cannot use the store").await;
-    assert!(!cache.resource().await.to_string().contains("hunter2"));
     assert!(cache.slots().await.is_empty());
+    let mut told = namespace.kubectl("logs demo-0").run().await;
+    told += &namespace.kubectl("describe cmc").run().await;
+
+    namespace.put_secret("db", json!({"url": "redis://:hunter2@127.0.0.1:port"})).await;
+    namespace.kubectl("delete pod demo-0").run().await;
+    let message = cache.condition("Ready", "False PodCrashing").await;
+    assert!(message.contains("exited: the store URL"), "{message}");
+    told += &namespace.kubectl("describe cmc,pods").run().await;
+    let operators = "logs -l app.kubernetes.io/component=operator --tail -1";
+    told += &kubectl(&format!("{operators} -n {}", operator::NAMESPACE)).run().await;
+    assert!(told.contains("cannot use the store") && !told.contains("hunter2"), "{told}");
 }
 
 #[tokio::test]

@@ -1,22 +1,82 @@
-//! Both ways to install, each on a Kubernetes cluster that has never seen the operator.
+//! The ways to install, each on a Kubernetes cluster that has never seen the operator.
 
+use causalmesh_e2e::program;
+use causalmesh_test_servers::Page;
 use serde_json::{Value, json};
 
-use crate::support::{Namespace, get, helm, kubectl, operator};
+use crate::support::{Namespace, Tool, get, helm, kubectl, may, operator, setting};
 
 const DEFINITION: &str = "causalmeshclusters.causalmesh.io";
 
 async fn uninstall_everything() {
     helm(&format!("uninstall {0} -n {0} --ignore-not-found", operator::NAMESPACE)).run().await;
     kubectl(&format!("delete crd {DEFINITION} --ignore-not-found")).run().await;
+    kubectl("delete namespace causalmesh-system --ignore-not-found").run().await;
+}
+
+/// Commands from the documentation. The cluster has no registry, and its machines have the image
+/// already, under a name that `library/` leaves the same.
+fn documented(commands: &str) -> Tool {
+    let script = format!("docker() {{ :; }}\n{commands}");
+    Tool::new("bash", "-euo pipefail -c").arg(script).env("REGISTRY", "library")
+}
+
+#[tokio::test]
+async fn the_documented_commands_work_in_their_order() {
+    uninstall_everything().await;
+    let namespace = Namespace::of_the_reader();
+    let cache = namespace.cache("demo");
+    let printed = documented(Page::open("README.md").sample("sh", "helm install")).run().await;
+    assert!(printed.contains("\nOK\nhello\n"), "{printed}");
+    cache.await_slots(&[0, 1, 2, 3, 4]).await;
+    cache.exec(0, "del greeting").await;
+    cache.scale(3).await;
+    helm("uninstall causalmesh -n causalmesh-system --wait").run().await;
+
+    let page = Page::open("docs/kubernetes.md");
+    let printed = documented(page.sample("sh", "helm test")).run().await;
+    assert!(printed.contains("Succeeded"), "{printed}");
+    let printed = documented(page.sample("sh", "minimal.yaml")).run().await;
+    assert!(printed.contains("\nOK\nhello\n"), "{printed}");
+    assert_eq!(printed.matches("Serving").count(), 3, "{printed}");
+
+    let programs = tempfile::tempdir().unwrap();
+    std::os::unix::fs::symlink(program("causalmesh"), programs.path().join("causalmesh")).unwrap();
+    let path = format!("{}:{}", programs.path().display(), setting("PATH"));
+    let runbook = Page::open("docs/monitoring.md").with("NS", "default").with("POD", "demo-0");
+    for page in [Page::open("docs/cli.md").with("NAMESPACE", "default"), runbook] {
+        let page = page.with("NAME", "demo");
+        let commands = documented(page.sample("sh", "kubectl causalmesh"));
+        let printed = commands.env("PATH", &path).run().await;
+        let serves = |pod| printed.lines().any(|it| it.contains(pod) && it.contains("Serving"));
+        assert!(["demo-0", "demo-1", "demo-2"].into_iter().all(serves), "{printed}");
+    }
+
+    let backup = page.with("dump.rdb", programs.path().join("dump.rdb").display());
+    documented(backup.sample("sh", "--rdb")).run().await;
+    let dump = std::fs::read(programs.path().join("dump.rdb")).unwrap();
+    assert!(dump.starts_with(b"REDIS") && dump.windows(8).any(|bytes| bytes == b"greeting"));
+
+    documented(Page::open("docs/security.md").sample("sh", "kubectl patch")).run().await;
+    cache.condition("Rotating", "True").await;
+
+    kubectl("delete cmc demo").run().await;
+    kubectl("delete pvc demo-redis-data --wait=false").run().await;
+    helm("uninstall causalmesh -n causalmesh-system").run().await;
+    helm("install other charts/causalmesh -n causalmesh-system --take-ownership").run().await;
+    helm("uninstall other -n causalmesh-system").run().await;
+    kubectl(&format!("delete crd {DEFINITION}")).run().await;
 }
 
 #[tokio::test]
 async fn the_plain_manifest_installs_and_reads_back_unchanged() {
     uninstall_everything().await;
-    kubectl("apply --warnings-as-errors -f deploy/install.yaml").run().await;
+    let page =
+        Page::open("docs/kubernetes.md").with("apply -f -", "$VERB --warnings-as-errors -f -");
+    let manifest = |verb| documented(page.sample("sh", "install.yaml")).env("VERB", verb);
+    manifest("apply").run().await;
     kubectl(&format!("wait crd/{DEFINITION} --for=condition=Established")).run().await;
-    kubectl("diff -f deploy/install.yaml").run().await;
+    manifest("diff").run().await;
     let written: Value =
         serde_yaml::from_str(include_str!("../../../charts/causalmesh/files/crd.yaml")).unwrap();
     let stored =
@@ -47,7 +107,9 @@ async fn the_packaged_chart_installs_upgrades_tests_and_uninstalls_within_one_na
     };
     let render = async || chart("template", "cluster.spec.replicas=1").run().await;
     assert_eq!(render().await, render().await);
+    assert!(!render().await.contains("post-install"));
     chart("template", "image.tga=1").refused("tga").await;
+    chart("template", "image.repository=causalmesh:1").refused("repository").await;
 
     let notes = chart("install --wait", "cluster.spec.replicas=1").run().await;
     assert!(notes.contains(&format!("kubectl -n {name} wait cmc/demo")), "{notes}");
@@ -57,8 +119,9 @@ async fn the_packaged_chart_installs_upgrades_tests_and_uninstalls_within_one_na
     cache.exec(0, "set k kept").await;
     helm(&format!("test mesh -n {name}")).run().await;
     assert_eq!(ignored.resource().await["status"], Value::Null);
-    let account = format!("system:serviceaccount:{name}:mesh-causalmesh-operator");
-    elsewhere.kubectl(&format!("auth can-i get secrets --as {account}")).refused("no").await;
+    let account = format!("{name}:mesh-causalmesh-operator");
+    assert!(may(&account, &format!("get secrets -n {name}")).await);
+    assert!(!may(&account, &format!("get secrets -n {}", elsewhere.name)).await);
 
     // As if the installed definition were that of an earlier release.
     let columns = "/spec/versions/0/additionalPrinterColumns";

@@ -31,7 +31,8 @@ async fn the_ring_follows_scaling_and_a_force_deleted_pod_under_load() {
 #[tokio::test]
 async fn data_outlives_every_pod_and_the_resource() {
     let namespace = Namespace::new("data").await;
-    let cache = namespace.create("demo", json!({"replicas": 2})).await;
+    let spec = json!({"replicas": 2, "store": {"redis": {"storage": "2Gi"}}});
+    let cache = namespace.create("demo", spec).await;
     cache.ready().await;
     cache.exec(0, "set k kept").await;
     let client = connect(cache.builder().await.password(cache.password().await)).await;

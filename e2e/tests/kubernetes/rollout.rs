@@ -53,6 +53,7 @@ async fn every_field_can_change_and_drift_is_repaired() {
         "credentials": {"gracePeriod": "10m"},
         "service": {"type": "NodePort", "sessionAffinity": "None", "labels": tags["labels"], "annotations": tags["annotations"]},
         "networkPolicy": {"enabled": true, "clients": [{"ipBlock": {"cidr": "0.0.0.0/0"}}]},
+        "commonLabels": {"owner": "c"},
         "podDisruptionBudget": false,
         "podTemplate": {"metadata": tags, "spec": {"containers": [sidecar]}},
     });
@@ -67,6 +68,9 @@ async fn every_field_can_change_and_drift_is_repaired() {
             it["metadata"]["labels"]["team"] == "a" && it["metadata"]["annotations"]["note"] == "b"
         };
         eventually(path, async || namespace.get(path).await, is_tagged).await;
+    }
+    for path in ["pods/demo-0", "secrets/demo-app", "statefulsets/demo-redis", "roles/demo-cache"] {
+        assert_eq!(namespace.get(path).await["metadata"]["labels"]["owner"], "c", "{path}");
     }
     let pod = cache.pod(0).await;
     assert_eq!(pod["status"]["containerStatuses"][0]["name"], "a-sidecar");

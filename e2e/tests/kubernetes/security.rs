@@ -8,7 +8,7 @@ use redis::AsyncTypedCommands;
 use serde_json::{Value, json};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
-use crate::support::{Cache, Namespace, connect, eventually, items, redis, text};
+use crate::support::{Cache, Namespace, connect, eventually, items, redis, stays, text};
 
 /// Opens a ring link to slot 0 as slot 1 of `cluster_id`, with the certificate of `holder`.
 async fn link(
@@ -64,8 +64,8 @@ async fn the_defaults_admit_only_those_with_this_clusters_credentials() {
     link(&cache, Some("demo"), own_id).await.unwrap();
 
     let may = async |action: &str| {
-        let account = format!("system:serviceaccount:{}:demo-cache", namespace.name);
-        namespace.kubectl(&format!("auth can-i {action} --as {account}")).attempt().await.is_ok()
+        let name = &namespace.name;
+        crate::support::may(&format!("{name}:demo-cache"), &format!("{action} -n {name}")).await
     };
     assert!(may("watch cmc/demo").await);
     for action in [
@@ -93,7 +93,7 @@ async fn a_users_own_store_password_and_certificates_work_and_change_without_a_r
     };
     let (first, second) = (TestCa::generate(), TestCa::generate());
     let host = format!("demo.{}.svc", namespace.name);
-    put_certificate("clients", &first, &host).await;
+    put_certificate("clients", &first, &format!("{host}.cluster.local")).await;
     put_certificate("peers", &first, "not-a-peer").await;
     put_certificate("db-tls", &first, "db").await;
     namespace
@@ -112,6 +112,8 @@ async fn a_users_own_store_password_and_certificates_work_and_change_without_a_r
     let cache = namespace.create("demo", spec).await;
     assert!(cache.condition("Ready", "False SecretInvalid").await.contains("name causalmesh-peer"));
     put_certificate("peers", &first, TLS_NAME).await;
+    cache.describes(&format!("tls.crt does not name {host}")).await;
+    put_certificate("clients", &first, &host).await;
     cache.ready().await;
     cache.exec(0, "set k sealed").await;
     assert_eq!(namespace.secret("demo-app", "ca.crt").await, first.pem());
@@ -160,6 +162,26 @@ async fn a_users_own_store_password_and_certificates_work_and_change_without_a_r
     )
     .await;
     cache.ready().await;
+    assert_eq!(cache.processes().await, before);
+
+    // Another database of the same server is another store.
+    let members = cache.members().await;
+    namespace.put_secret("elsewhere", json!({"url": "rediss://db:6379/1"})).await;
+    cache.patch(json!({"store": {"urlSecret": key("elsewhere", "url")}})).await;
+    let message = cache.condition("Ready", "False StoreMismatch").await;
+    assert!(message.starts_with("demo-1 reaches another store than demo-0"), "{message}");
+    stays("the ring", 5, async || cache.members().await).await;
+    assert_eq!(cache.members().await, members[..1]);
+    cache.patch(json!({"store": {"urlSecret": key("db", "url")}})).await;
+    cache.ready().await;
+
+    // A replacement could not start without its Secret, so no pod is taken.
+    let before = cache.processes().await;
+    namespace.kubectl("delete secret mine").run().await;
+    cache.condition("Ready", "False SecretMissing").await;
+    namespace.kubectl("rollout restart statefulset demo").run().await;
+    cache.condition("Progressing", "True RollingUpdate").await;
+    stays("the pods", 5, async || cache.processes().await).await;
     assert_eq!(cache.processes().await, before);
 }
 

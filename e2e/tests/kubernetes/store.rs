@@ -22,7 +22,8 @@ async fn an_outage_keeps_the_ring_and_a_wipe_is_reported() {
     assert_eq!(cache.ring().await, ring);
 
     cache.patch(json!({"store": {"redis": {"storage": "1Mi"}}})).await;
-    assert!(cache.condition("Reconciled", "False Refused").await.contains("demo-redis-data"));
+    let message = cache.condition("Reconciled", "False Refused").await;
+    assert!(message.ends_with("kubectl delete pvc demo-redis-data."), "{message}");
     cache.patch(json!({"store": null})).await;
     cache.ready().await;
 
@@ -48,9 +49,10 @@ async fn lost_credentials_are_made_anew_and_the_data_stays() {
 
     namespace.kubectl("delete secret demo-credentials").run().await;
     cache.describes("Replacing demo-redis-0: it must restart to read its new password").await;
-    let before = cache.members().await;
-    namespace.kubectl("rollout restart statefulset demo").run().await;
-    cache.replaced(&before).await;
+    let write =
+        async || namespace.kubectl("exec demo-1 -- causalmesh set other new").attempt().await;
+    eventually("the pods to reach Redis again", write, Result::is_ok).await.unwrap();
+    cache.ready().await;
     assert_eq!(cache.exec(1, "get k").await, "kept");
     assert_ne!(cache.password().await, password);
 }

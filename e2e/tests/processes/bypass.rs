@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use causalmesh_client::Ttl;
 use causalmesh_e2e::Cluster;
-use causalmesh_test_servers::wait_until;
+use causalmesh_test_servers::{Postgres, PostgresOptions};
 
 use crate::support::*;
 
@@ -71,6 +71,36 @@ async fn a_maximum_entry_age_shows_changes_without_invalidation() {
 }
 
 #[tokio::test]
+async fn a_row_that_is_deleted_with_our_record_of_it_is_noticed() {
+    let postgres = Postgres::start(PostgresOptions::default()).await;
+    let mut cluster = Cluster::plan(2, &postgres.url(), &[]);
+    cluster.nodes[1].flags = vec!["--max-entry-age=300ms".into()];
+    let cluster = cluster.launch().await;
+    let client = cluster.client().await;
+    let session = client.pinned(0).session();
+    let keys = ["aged", "invalidated", "counted", "claimed"];
+    session.set_many(keys.map(|key| (key, "7"))).await.unwrap();
+    wait_to_see(&client, 0..2, "aged", Some("7")).await;
+    postgres.sql("DELETE FROM causalmesh.causalmesh_entries").await;
+
+    wait_to_see(&client, [1], "aged", None).await;
+    assert_eq!(session.invalidate("invalidated").await, Ok(None));
+    assert_eq!(session.increment("counted", 1).await, Ok(1));
+    assert_eq!(session.set_if_absent("claimed", "ours", None).await, Ok(true));
+    wait_to_see(&client, 0..2, "claimed", Some("ours")).await;
+}
+
+#[tokio::test]
+async fn warm_up_with_large_values_stops_before_it_evicts() {
+    let redis = redis().await;
+    redis.cli(&["EVAL", "for i = 1, 200 do redis.call('SETRANGE', i, 400000, 'x') end", "0"]).await;
+    let cluster = Cluster::start(1, &redis.url(), &["--warm-up", "--max-memory=16Mi"]).await;
+    let node = &cluster.nodes[0];
+    node.wait_for_log("is_full=true").await;
+    assert_eq!(node.metric("evictions_total").await, 0.0);
+}
+
+#[tokio::test]
 async fn warm_up_loads_the_store_before_anybody_asks() {
     let (redis, mut cluster, client) = on_redis(1, &[]).await;
     let keys: Vec<String> = (0..3_000).map(|index| format!("key{index}")).collect();
@@ -80,11 +110,7 @@ async fn warm_up_loads_the_store_before_anybody_asks() {
     let node = &mut cluster.nodes[0];
     node.flags.push("--warm-up".into());
     node.restart().await;
-    wait_until("the warm-up", async || {
-        node.metric(r#"cache_entries{cache="consistent"}"#).await >= 3_000.0
-    })
-    .await;
-    node.wait_for_log("3000").await;
+    node.wait_for_log("warm-up finished keys=3000 ").await;
     redis.pause();
     let session = client.with_timeout(Duration::from_secs(10)).session();
     assert!(

@@ -43,8 +43,11 @@ async fn wait_for_harm(first: &Node, client: &Client) {
         first.metric(CATCH_UP_WAITS).await > before
     })
     .await;
-    // Lets the nodes fall back on their polls.
-    tokio::time::sleep(Duration::from_millis(1_500)).await;
+    // Lets the nodes fall back on their polls, which alone can now bring node 0 this write.
+    let value = format!("after {before} waits");
+    text_on(client, 0, "polled").await;
+    client.pinned(2).session().set("polled", value.clone()).await.unwrap();
+    wait_to_see(client, [0], "polled", Some(&value)).await;
 }
 
 /// Waits until the workload has gone on for a while, and for two polls, without a read that waited.

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use causalmesh_e2e::{Cluster, Node};
-use causalmesh_test_servers::wait_until;
+use causalmesh_e2e::{Cluster, Node, http_get};
+use causalmesh_test_servers::{wait_for, wait_until};
 
 use crate::{raw::*, support::*};
 
@@ -22,10 +22,9 @@ async fn the_ring_grows_turns_and_shrinks_under_load_with_warm_caches() {
         node.spawn();
     }
     run.advance(500).await;
-    assert!(
-        !cluster.nodes[3].is_ready().await,
-        "a node claims its slot only once the ring lists it"
-    );
+    let probe =
+        wait_for("a probe", async || http_get(cluster.nodes[3].http(), "/readyz").await.ok());
+    assert_eq!(probe.await.0, 503, "a node claims its slot only once the ring lists it");
 
     for members in [&[0, 1, 2, 3, 4][..], &[4, 2, 0, 3, 1], &[3, 1], &[2], &[0, 1, 2, 3, 4]] {
         cluster.publish(members.iter().copied());

@@ -92,7 +92,7 @@ async fn a_paused_peer_makes_no_queue_grow_past_the_limit() {
     for slot in 0..3 {
         read_all(&session.pinned(slot), calls(1)).await;
     }
-    assert!(cluster.nodes[0].metric("ring_dropped_frames_total").await > 0.0);
+    assert!(cluster.nodes[0].metric("ring_dropped_messages_total").await > 0.0);
     for node in &cluster.nodes {
         assert_within_memory_limit("node 1 paused under write load", node).await;
     }

@@ -1,21 +1,14 @@
 //! Passwords and certificates, and their rotation.
 
-use std::{fs, path::Path};
-
 use causalmesh_client::{Client, Error};
 use causalmesh_e2e::{Cluster, Node};
 use causalmesh_proto::{peer::TLS_NAME, v1::ErrorCode};
-use causalmesh_test_servers::{Certificate, Proxy, Redis, RedisOptions, TestCa, wait_until};
+use causalmesh_test_servers::{
+    Certificate, Proxy, Redis, RedisOptions, TestCa, replace_file, wait_until,
+};
 use tonic::transport::{self, Channel, ClientTlsConfig, Endpoint, Identity};
 
 use crate::{raw::*, support::*};
-
-/// Writes a file in one step, as Kubernetes updates a mounted Secret.
-fn replace(path: &Path, text: &str) {
-    let draft = path.with_extension("draft");
-    fs::write(&draft, text).unwrap();
-    fs::rename(draft, path).unwrap();
-}
 
 /// A TLS connection to a peer port, which trusts `ca` and presents `own`.
 fn peer_channel(node: &Node, ca: &TestCa, own: Option<&Certificate>) -> Channel {
@@ -34,7 +27,7 @@ fn peer_channel(node: &Node, ca: &TestCa, own: Option<&Certificate>) -> Channel 
 
 fn secure(cluster: &mut Cluster, ca: &TestCa) {
     for node in &mut cluster.nodes {
-        replace(&node.add_path_flag("--password-file", "password"), "first-secret\n");
+        replace_file(&node.add_path_flag("--password-file", "password"), "first-secret\n");
         ca.issue(&[TLS_NAME]).write_to(&node.add_path_flag("--peer-tls-dir", "peer"));
     }
 }
@@ -99,8 +92,8 @@ async fn passwords_and_certificates_rotate_under_load_with_no_failed_request() {
     }
     let mut cluster = cluster.launch().await;
     let (password_file, ca_file) = (folder.path().join("password"), folder.path().join("ca.crt"));
-    replace(&password_file, "first-secret");
-    replace(&ca_file, &old_ca.pem());
+    replace_file(&password_file, "first-secret");
+    replace_file(&ca_file, &old_ca.pem());
     let client = cluster
         .client_from(Client::builder().password_file(&password_file).ca_file(&ca_file))
         .await;
@@ -125,10 +118,10 @@ async fn passwords_and_certificates_rotate_under_load_with_no_failed_request() {
     };
 
     let both = old_ca.pem() + &new_ca.pem();
-    replace(&ca_file, &both);
+    replace_file(&ca_file, &both);
     for node in &cluster.nodes {
-        replace(&node.folder().join("password"), "first-secret\nsecond-secret\n");
-        replace(&node.folder().join("peer/ca.crt"), &both);
+        replace_file(&node.folder().join("password"), "first-secret\nsecond-secret\n");
+        replace_file(&node.folder().join("peer/ca.crt"), &both);
         wait_until("the new password", async || {
             admits_client(node, &old_ca, "second-secret").await
         })
@@ -139,7 +132,7 @@ async fn passwords_and_certificates_rotate_under_load_with_no_failed_request() {
         .await;
         relink(&cluster).await;
     }
-    replace(&password_file, "second-secret");
+    replace_file(&password_file, "second-secret");
     for node in &cluster.nodes {
         Certificate { ca: both.clone(), ..new_ca.issue(&[TLS_NAME]) }
             .write_to(&node.folder().join("peer"));
@@ -152,10 +145,10 @@ async fn passwords_and_certificates_rotate_under_load_with_no_failed_request() {
         .await;
         relink(&cluster).await;
     }
-    replace(&ca_file, &new_ca.pem());
+    replace_file(&ca_file, &new_ca.pem());
     for node in &cluster.nodes {
-        replace(&node.folder().join("password"), "second-secret\n");
-        replace(&node.folder().join("peer/ca.crt"), &new_ca.pem());
+        replace_file(&node.folder().join("password"), "second-secret\n");
+        replace_file(&node.folder().join("peer/ca.crt"), &new_ca.pem());
         wait_until("the old password to end", async || {
             !admits_client(node, &new_ca, "first-secret").await
         })
@@ -185,7 +178,7 @@ async fn a_broken_password_or_certificate_file_leaves_the_last_in_force() {
         ("peer/tls.key", ca.issue(&[TLS_NAME]).key),
     ] {
         let before = warnings();
-        replace(&node.folder().join(file), &text);
+        replace_file(&node.folder().join(file), &text);
         wait_until(&format!("a warning about {file}"), async || warnings() > before).await;
     }
     let raw = Raw::new(node.grpc());
@@ -207,12 +200,12 @@ async fn the_stores_password_rotates_over_tls_without_a_restart() {
     let url = format!("rediss://app@{}", redis.address());
     let mut cluster = Cluster::plan(1, &url, &["--store-ca-file", ca.file().to_str().unwrap()]);
     let password_file = cluster.nodes[0].add_path_flag("--store-password-file", "store-password");
-    replace(&password_file, "first-secret\n");
+    replace_file(&password_file, "first-secret\n");
     let cluster = cluster.launch().await;
     let session = cluster.client().await.session();
     session.set("key", "before").await.unwrap();
 
-    replace(&password_file, "second-secret\n");
+    replace_file(&password_file, "second-secret\n");
     redis.cli(&["ACL", "SETUSER", "app", "resetpass", ">second-secret"]).await;
     assert_ne!(redis.cli(&["CLIENT", "KILL", "USER", "app"]).await, "0");
     session.set("key", "after").await.unwrap();

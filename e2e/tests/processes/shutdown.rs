@@ -8,26 +8,29 @@ use causalmesh_test_servers::wait_until;
 use crate::{raw::*, support::*};
 
 #[tokio::test]
-async fn open_streams_are_told_and_served_but_cannot_hold_the_node_up() {
-    let redis = redis().await;
-    let mut cluster = Cluster::start(1, &redis.url(), &["--drain-timeout", "5s"]).await;
+async fn open_streams_are_told_and_served() {
+    let (redis, mut cluster) = Cluster::on_redis(1, &["--drain-timeout", "10m"]).await;
     let node = &mut cluster.nodes[0];
     let mut batch = Raw::new(node.grpc()).batch().await.unwrap();
     let (_, mut reports) = health(channel(node.peer())).await.unwrap();
 
-    let start = Instant::now();
     node.terminate();
     while !batch.next().await.draining {}
     wait_until("a report of draining", async || reports.message().await.unwrap().unwrap().draining)
         .await;
     assert!(!node.is_ready().await);
     batch.call(set("key", "late")).await.unwrap();
-    assert!(node.exit_status().await.success());
-    println!(
-        "measured: with a stream left open and --drain-timeout 5s, the node exited after {:.1?}",
-        start.elapsed()
-    );
     assert_eq!(redis.cli(&["GET", "key"]).await, "late");
+}
+
+#[tokio::test]
+async fn open_streams_cannot_hold_the_node_up() {
+    let (_redis, mut cluster) = Cluster::on_redis(1, &["--drain-timeout", "1s"]).await;
+    let node = &mut cluster.nodes[0];
+    let _batch = Raw::new(node.grpc()).batch().await.unwrap();
+    let _reports = health(channel(node.peer())).await.unwrap();
+    node.terminate();
+    assert!(node.exit_status().await.success());
 }
 
 #[tokio::test]

@@ -1,9 +1,9 @@
 //! What a node offers once it is up, and why it refuses to start.
 
-use std::net::TcpListener;
+use std::{fs, net::TcpListener};
 
 use causalmesh_e2e::{Cluster, Node, http_get};
-use causalmesh_test_servers::{Port, Postgres, PostgresOptions, Redis, RedisOptions};
+use causalmesh_test_servers::{Page, Port, Postgres, PostgresOptions, Redis, RedisOptions};
 use futures::stream;
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
@@ -30,6 +30,24 @@ async fn assert_refuses(mut node: Node, words: &[&str]) -> String {
         assert!(log.contains(word), "the error does not mention {word:?}");
     }
     log
+}
+
+#[tokio::test]
+async fn a_node_starts_as_the_manual_shows() {
+    let mut node = Node::new(63, "not this store", &[]);
+    let page = Page::open("docs/node.md")
+        .with("127.0.0.1:7400", node.grpc())
+        .with("127.0.0.1:7402", node.peer());
+    fs::write(node.ring_file(), page.sample("yaml", "members")).unwrap();
+    let command = page.sample("sh", "--ring-file").strip_prefix("causalmesh-node ").unwrap();
+    node.flags = command.split_whitespace().map(Into::into).collect();
+    node.restart().await;
+
+    let client = causalmesh_client::Client::connect(node.grpc().to_string()).await.unwrap();
+    let session = client.session();
+    session.set("key", "value").await.unwrap();
+    assert_eq!(text(&session, "key").await.as_deref(), Some("value"));
+    assert!(node.folder().join("demo.db").exists());
 }
 
 #[tokio::test]
@@ -112,6 +130,7 @@ async fn listening_beyond_loopback_needs_authentication() {
 async fn bad_settings_are_named() {
     let (_folder, url) = sqlite();
     assert_refuses(lone_node(&url, &["--max-memory", "1Mi"]), &["--max-memory", "16Mi"]).await;
+    assert_refuses(lone_node(&url, &["--max-log-size", "64"]), &["--max-log-size", "1Mi"]).await;
     assert_refuses(lone_node(&url, &["--ring-file", "absent.yaml"]), &["absent.yaml"]).await;
     assert_refuses(lone_node(&url, &["--password-file", "absent.txt"]), &["absent.txt"]).await;
     assert_refuses(lone_node(&url, &["--peer-tls-dir", "."]), &[".crt"]).await;

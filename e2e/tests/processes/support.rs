@@ -28,16 +28,13 @@ pub fn sqlite() -> (TempDir, String) {
 }
 
 pub async fn on_redis(size: u8, flags: &[&str]) -> (Redis, Cluster, Client) {
-    let redis = redis().await;
-    let cluster = Cluster::start(size, &redis.url(), flags).await;
+    let (redis, cluster) = Cluster::on_redis(size, flags).await;
     let client = cluster.client().await;
     (redis, cluster, client)
 }
 
 pub async fn proxied_on_redis(size: u8, flags: &[&str]) -> (Redis, Cluster, Client) {
-    let redis = redis().await;
-    let cluster =
-        Cluster::plan(size, &redis.url(), flags).with_proxied_links().await.launch().await;
+    let (redis, cluster) = Cluster::proxied_on_redis(size, flags).await;
     let client = cluster.client().await;
     (redis, cluster, client)
 }

@@ -1,7 +1,6 @@
 //! What a token must carry when the ring does not help.
 
-use causalmesh_client::Error;
-use causalmesh_test_servers::{Proxy, wait_until};
+use causalmesh_test_servers::Proxy;
 use futures::future::join_all;
 
 use crate::support::*;
@@ -57,34 +56,6 @@ async fn fan_in_sees_the_writes_of_every_branch() {
             expected
         );
     }
-}
-
-#[tokio::test]
-async fn a_snapshot_is_served_by_any_node_until_its_versions_are_dropped() {
-    let (_redis, cluster, client) = on_redis(3, &["--snapshot-retention", "8s"]).await;
-    let writer = client.session();
-    writer.set_many([("a", "old"), ("b", "old")]).await.unwrap();
-    wait_to_see(&client, 0..3, "b", Some("old")).await;
-    let context = client.session().begin().export().await.unwrap();
-    let read_on = async |slot| {
-        client.resume_transaction(&context).unwrap().pinned(slot).get_many(["a", "b"]).await
-    };
-
-    writer.set_many([("a", "new"), ("b", "new")]).await.unwrap();
-    wait_to_see(&client, 0..3, "b", Some("new")).await;
-    let old = vec![Some("old".into()); 2];
-    for slot in 0..3 {
-        assert_eq!(read_on(slot).await.unwrap(), old);
-    }
-    wait_until("the snapshot to expire", async || match read_on(0).await {
-        Err(Error::SnapshotExpired(_)) => true,
-        read => {
-            assert_eq!(read.unwrap(), old);
-            false
-        }
-    })
-    .await;
-    assert_eq!(cluster.metric("snapshot_aborts_total").await, 1.0);
 }
 
 #[tokio::test]

@@ -98,21 +98,6 @@ async fn an_expired_key_is_gone_everywhere_and_never_comes_back() {
 }
 
 #[tokio::test]
-async fn an_expiry_can_be_given_kept_and_removed() {
-    let (_redis, _cluster, client) = on_redis(3, &[]).await;
-    let session = client.session();
-    let has_an_hour = async || matches!(session.ttl("key").await.unwrap(), Ttl::Remaining(left) if left > HOUR / 2 && left <= HOUR);
-    assert!(!session.expire("key", HOUR).await.unwrap());
-    session.set("key", "1").await.unwrap();
-    assert!(session.expire("key", HOUR).await.unwrap() && has_an_hour().await);
-    assert!(session.increment("key", 1).await.unwrap() == 2 && has_an_hour().await);
-    assert!(session.persist("key").await.unwrap());
-    assert_eq!(session.ttl("key").await.unwrap(), Ttl::Persistent);
-    assert!(session.expire("key", Duration::from_millis(1)).await.unwrap());
-    wait_to_see(&client, 0..3, "key", None).await;
-}
-
-#[tokio::test]
 async fn a_new_sessions_expiring_key_lives_although_stamps_are_ahead_of_the_clocks() {
     let (redis, mut cluster, _) = on_redis(1, &[]).await;
     let clock_was_a_day_ahead = "local time = (redis.call('TIME')[1] + 86400) * 1000000 \

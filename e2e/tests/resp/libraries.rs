@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, process::Stdio};
 
-use causalmesh_test_servers::PATIENCE;
+use causalmesh_test_servers::{PATIENCE, Page};
 use tokio::{io::AsyncWriteExt, process::Command, time::timeout};
 
 use crate::{
@@ -53,6 +53,20 @@ async fn check(language: &str, words: &[&str]) {
 #[tokio::test]
 async fn redis_py_works() {
     check("python", &["python3", "check_redis_py.py"]).await;
+}
+
+#[tokio::test]
+async fn the_manuals_sample_carries_a_session_between_nodes() {
+    let deployment = Deployment::start(2, &[]).await;
+    let [here, there] = [0, 1].map(|slot| deployment.cluster.nodes[slot].resp().port());
+    let program = format!(
+        "from redis import Redis\n\
+         here, there = (Redis('127.0.0.1', port) for port in ({here}, {there}))\n{}print(value)",
+        Page::open("docs/redis-protocol.md").sample("python", "CM.GET")
+    );
+    let mut python = Command::new("python3");
+    python.current_dir(install("python").await);
+    assert_eq!(output_of(&mut python, &program).await, "b'book'\n");
 }
 
 #[tokio::test]

@@ -143,6 +143,8 @@ async fn wait_counts_the_nodes_that_show_the_writes() {
     }
 
     deployment.cluster.nodes[2].pause();
+    clients[0].ask("CM.SET \"\" k stranded").await;
+    assert_eq!(clients[0].pipeline("WAIT 1 0; GET k").await, ":1 'stranded'");
     assert_eq!(clients[0].pipeline("SET k last; WAIT 1 0; WAIT 2 300").await, "+OK :1 :1");
     assert_eq!(clients[1].ask("GET k").await, "'last'");
     clients[0].send("WAIT 2 0\r\n").await;

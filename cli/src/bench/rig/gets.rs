@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::{
     PATIENCE, Rig,
-    meter::Metrics,
+    metrics::Metrics,
     redis_server::{self, RedisServer},
 };
 use crate::{

@@ -1,23 +1,21 @@
 //! What a cluster spends on a run, and how far it falls behind.
 
 use std::{
-    net::SocketAddr,
     pin::pin,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use causalmesh_client::{Client, NodeStatus};
 use serde::Serialize;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use super::{PATIENCE, Rig, wait_until};
+use super::{Rig, metrics::Metrics, wait_until};
 use crate::{
     bench::{
         driver::{self, Load, Measured, Workload, micros},
         machine,
     },
-    local::http_get,
     output,
 };
 
@@ -69,37 +67,6 @@ impl CpuClocks {
             (workflows > 0).then(|| micros(used) / workflows as f64)
         });
         Cpu { nodes, redis, client }
-    }
-}
-
-/// The nodes' `/metrics`.
-pub struct Metrics(String);
-
-impl Metrics {
-    pub async fn scrape(nodes: impl IntoIterator<Item = SocketAddr>) -> Result<Self> {
-        let mut text = String::new();
-        for http in nodes {
-            text += &timeout(PATIENCE, http_get(http, "/metrics")).await??;
-        }
-        Ok(Self(text))
-    }
-
-    /// Hits and misses.
-    pub fn reads(&self) -> Result<(u64, u64)> {
-        let count = |result: &str| self.sum("key_reads_total", &[result]).map(|sum| sum as u64);
-        Ok((count(r#""hit""#)?, count(r#""miss""#)?))
-    }
-
-    /// Over all nodes, of the series that have all these labels.
-    pub fn sum(&self, name: &str, labels: &[&str]) -> Result<f64> {
-        let values = self.0.lines().filter_map(|line| {
-            let (series, value) =
-                line.strip_prefix("causalmesh_")?.strip_prefix(name)?.split_once(' ')?;
-            let is_whole_name = series.is_empty() || series.starts_with('{');
-            let matches = is_whole_name && labels.iter().all(|label| series.contains(label));
-            value.parse::<f64>().ok().filter(|_| matches)
-        });
-        values.reduce(|sum, value| sum + value).with_context(|| format!("no node reports {name}"))
     }
 }
 

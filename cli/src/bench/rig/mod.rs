@@ -3,6 +3,7 @@
 pub mod delay;
 pub mod gets;
 pub mod meter;
+pub mod metrics;
 pub mod redis_server;
 
 use std::{
@@ -196,6 +197,10 @@ impl Rig {
     /// Connects, writes the keys and brings them into every cache.
     pub async fn fill(&self) -> Result<Client> {
         let client = self.connect(Transport::Stream).await?;
+        if self.needs_cleaning {
+            // A benchmark that is killed leaves them behind.
+            output::note(format_args!("Its keys start with {}", self.dataset.prefix()));
+        }
         self.dataset.load(&client).await?;
         self.dataset.warm(&client).await?;
         Ok(client)

@@ -9,8 +9,9 @@ use tokio::time::sleep;
 use crate::bench::{
     machine::cpu_time,
     progress,
-    report::{Goal, Section, Target},
+    report::Section,
     rig::Stage,
+    target::{Goal, Target},
 };
 
 const GOAL_PERCENT: f64 = 1.0;

@@ -18,14 +18,15 @@ use crate::{
         machine::resident_bytes,
         plot::{Marks, Plot},
         progress,
-        report::{Goal, Section, Target},
+        report::Section,
         rig::{
             CLUSTER_ID, PATIENCE, Rig, Setup, Stage,
             gets::Server,
-            meter::Metrics,
+            metrics::Metrics,
             redis_server::{self, RedisServer},
             wait_until,
         },
+        target::{Goal, Target},
     },
     output,
 };

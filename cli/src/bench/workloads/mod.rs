@@ -17,89 +17,54 @@ mod visibility;
 use anyhow::Result;
 
 use super::{
-    args::{Args, Fsync, WorkloadName, name},
+    args::{Args, Fsync, WorkloadName, WorkloadName::*, name},
     report::Section,
     rig::Stage,
 };
 
 #[derive(Clone, Copy)]
 pub enum Step {
-    /// As the flags describe it.
-    Micro,
-    /// As a part of several workloads: on a private Redis, and shorter.
+    /// As the flags describe it. It is no suite.
+    One(WorkloadName),
+    /// As a part of a suite: on a private Redis, and shorter.
     MicroOnRedis(Fsync),
-    Movie,
-    Contention,
-    Scaling,
-    Visibility,
-    Anomalies,
-    Resp,
-    Memory,
-    SlowStore,
-    Idle,
 }
 
-const FOR_TARGETS: [Step; 7] = [
-    Step::MicroOnRedis(Fsync::Everysec),
-    Step::MicroOnRedis(Fsync::Always),
-    Step::Resp,
-    Step::Visibility,
-    Step::SlowStore,
-    Step::Idle,
-    Step::Memory,
-];
-const OTHERS: [Step; 4] = [Step::Anomalies, Step::Movie, Step::Contention, Step::Scaling];
-
 pub fn steps(args: &Args) -> Vec<Step> {
+    let micro = [Fsync::Everysec, Fsync::Always].map(Step::MicroOnRedis);
+    let for_targets = [Resp, Visibility, SlowStore, Idle, Memory].map(Step::One);
+    let others = [Anomalies, Movie, Contention, Scaling].map(Step::One);
     match args.workload {
-        WorkloadName::Micro => vec![Step::Micro],
-        WorkloadName::Movie => vec![Step::Movie],
-        WorkloadName::Contention => vec![Step::Contention],
-        WorkloadName::Scaling => vec![Step::Scaling],
-        WorkloadName::Visibility => vec![Step::Visibility],
-        WorkloadName::Anomalies => vec![Step::Anomalies],
-        WorkloadName::Resp => vec![Step::Resp],
-        WorkloadName::Memory => vec![Step::Memory],
-        WorkloadName::SlowStore => vec![Step::SlowStore],
-        WorkloadName::Idle => vec![Step::Idle],
-        WorkloadName::Targets => FOR_TARGETS.into(),
-        WorkloadName::All => [&FOR_TARGETS[..], &OTHERS].concat(),
+        Targets => [&micro[..], &for_targets].concat(),
+        All => [&micro[..], &for_targets, &others].concat(),
+        one => vec![Step::One(one)],
     }
 }
 
 impl Step {
     pub fn name(self) -> String {
         match self {
-            Self::MicroOnRedis(fsync) => return format!("micro-{}", name(&fsync)),
-            Self::Micro => "micro",
-            Self::Movie => "movie",
-            Self::Contention => "contention",
-            Self::Scaling => "scaling",
-            Self::Visibility => "visibility",
-            Self::Anomalies => "anomalies",
-            Self::Resp => "resp",
-            Self::Memory => "memory",
-            Self::SlowStore => "slow-store",
-            Self::Idle => "idle",
+            Self::One(workload) => name(&workload),
+            Self::MicroOnRedis(fsync) => format!("micro-{}", name(&fsync)),
         }
-        .into()
     }
 
     pub async fn run(self, stage: &mut Stage<'_>) -> Result<Section> {
         // The last workload's processes would share the cores with this one's.
         stage.clear().await;
         match self {
-            Self::Micro => throughput::micro(stage).await,
             Self::MicroOnRedis(fsync) => throughput::micro_on_redis(stage, fsync).await,
-            Self::Movie => throughput::movie(stage).await,
-            Self::Contention => throughput::contention(stage).await,
-            Self::Scaling => scaling::run(stage).await,
-            Self::Visibility => visibility::run(stage).await,
-            Self::Anomalies => anomalies::run(stage).await,
-            Self::Resp => resp::run(stage).await,
-            Self::Memory => memory::run(stage).await,
-            Self::SlowStore => slow_store::run(stage).await,
-            Self::Idle => idle::run(stage).await,
+            Self::One(Micro) => throughput::micro(stage).await,
+            Self::One(Movie) => throughput::movie(stage).await,
+            Self::One(Contention) => throughput::contention(stage).await,
+            Self::One(Scaling) => scaling::run(stage).await,
+            Self::One(Visibility) => visibility::run(stage).await,
+            Self::One(Anomalies) => anomalies::run(stage).await,
+            Self::One(Resp) => resp::run(stage).await,
+            Self::One(Memory) => memory::run(stage).await,
+            Self::One(SlowStore) => slow_store::run(stage).await,
+            Self::One(Idle) => idle::run(stage).await,
+            Self::One(Targets | All) => unreachable!("a suite is split into steps"),
         }
     }
 }

@@ -11,12 +11,13 @@ use crate::{
         driver::median,
         plot::{Marks, Plot},
         progress,
-        report::{Goal, Section, Target},
+        report::Section,
         rig::{
             Setup, Stage,
             gets::{CONNECTIONS, Gets, Server},
             redis_server::RedisServer,
         },
+        target::{Goal, Target},
     },
     output,
 };
@@ -35,7 +36,10 @@ struct Pair {
 pub async fn run(stage: &mut Stage<'_>) -> Result<Section> {
     let args = stage.args;
     let round = args.load(Duration::from_secs(4)).duration / ROUNDS;
-    let setup = Setup { nodes: 1, ..args.setup_on_redis() };
+    // Redis serves on one thread, so the node does too unless it is told otherwise.
+    let threads = std::env::var("CAUSALMESH_THREADS").unwrap_or("1".into());
+    let node_flags = vec![format!("--threads={threads}")];
+    let setup = Setup { nodes: 1, node_flags, ..args.setup_on_redis() };
     let rig = stage.open(&setup, args.dataset(100_000).with_short_keys()).await?;
     let redis = RedisServer::start(None, None).await?;
     rig.fill().await?;
@@ -60,7 +64,8 @@ pub async fn run(stage: &mut Stage<'_>) -> Result<Section> {
         });
         pairs.push(Pair { pipeline, causalmesh, redis });
     }
-    let section = section(&pairs, rig.dataset.keys, &redis.version);
+    let mut section = section(&pairs, rig.dataset.keys, &redis.version);
+    section.json["nodeThreads"] = json!(threads.parse::<u8>().ok());
     redis.stop().await;
     Ok(section)
 }

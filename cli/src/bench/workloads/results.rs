@@ -1,23 +1,15 @@
 //! The runs of a throughput workload on one cluster: their comparisons, text and plots.
 
-use anyhow::Result;
 use serde::Serialize;
 use serde_json::json;
 
-use super::{
-    micro::{Micro, StoreAlone},
-    runs::{self, Cache, Run, Speed, Variant},
-};
+use super::runs::{self, Cache, Run, Speed, Variant};
 use crate::bench::{
     args::{Fsync, Mode, TransportName, name},
-    driver::{self, Load},
     plot::{Marks, Plot},
-    report::{Goal, Section, Target, millis},
-    rig::{
-        Rig,
-        meter::{Cpu, CpuClocks},
-        redis_server,
-    },
+    report::{Section, millis},
+    rig::meter::Cpu,
+    target::{Goal, Target},
 };
 
 const DRAIN_GOAL_MILLIS: f64 = 100.0;
@@ -72,28 +64,6 @@ impl Results {
             let unary = Variant { transport: TransportName::Unary, ..stream.variant };
             Some((stream, self.peaks().find(|run| run.variant == unary)?))
         })
-    }
-
-    /// It comes after the cache's runs, since it writes behind the cache.
-    pub async fn add_store_alone(&mut self, rig: &Rig, load: Load) -> Result<()> {
-        let Some(address) = rig.redis_address() else { return Ok(()) };
-        for zipf in distinct(self.runs.iter().map(|run| run.variant.zipf)) {
-            let workload = StoreAlone {
-                micro: Micro::new(self.keys, zipf)?,
-                redis: redis_server::connect(address).await?,
-                dataset: rig.dataset.clone(),
-            };
-            let run = driver::measure(workload, load, "the store alone");
-            let (measured, before) = tokio::join!(run, CpuClocks::read_after(rig, load.warm_up));
-            let measured = measured.flawless()?;
-            let cpu = CpuClocks::read(rig).per_workflow_since(&before, measured.workflows());
-            self.store_alone.push(Baseline {
-                zipf,
-                speed: Speed::new(&measured),
-                cpu_micros_per_workflow: cpu,
-            });
-        }
-        Ok(())
     }
 
     pub fn targets(&self, fsync: Fsync) -> Vec<Target> {

@@ -13,8 +13,9 @@ use crate::{
         dataset::Dataset,
         driver::{self, Load, Tally, Workload, micros},
         plot::{Marks, Plot},
-        report::{Goal, Section, Target, millis},
+        report::{Section, millis},
         rig::{Setup, Stage, meter, redis_server},
+        target::{Goal, Target},
     },
     output,
 };

@@ -7,16 +7,16 @@ use causalmesh_client::Transport;
 
 use super::{
     flow::Script,
-    micro::Micro,
+    micro::{Micro, StoreAlone},
     movie::Movie,
-    results::{Comparison, Results},
-    runs::{Cache, Run, Variant},
+    results::{Baseline, Comparison, Results, distinct},
+    runs::{Cache, Run, Speed, Variant},
 };
 use crate::bench::{
     args::{Args, Fsync, Mode, TransportName, WorkloadName},
-    driver::Load,
+    driver::{self, Load},
     report::Section,
-    rig::{Rig, Setup, Stage, redis_server},
+    rig::{Rig, Setup, Stage, meter::CpuClocks, redis_server},
 };
 
 /// A workload's defaults, for the flags that are not given.
@@ -58,7 +58,7 @@ pub async fn micro_on_redis(stage: &mut Stage<'_>, fsync: Fsync) -> Result<Secti
 async fn run_micro(stage: &mut Stage<'_>, matrix: Matrix) -> Result<Section> {
     let load = matrix.load(stage.args);
     let (mut results, rig) = matrix.measure(stage, Micro::new).await?;
-    results.add_store_alone(rig, load).await?;
+    add_store_alone(&mut results, rig, load).await?;
     let mut section = results.section("micro");
     if let Some(fsync) = matrix.setup.redis {
         section.targets = results.targets(fsync);
@@ -185,4 +185,26 @@ impl Matrix {
         results.stream_over_unary = results.streams_and_unaries().map(compare).collect();
         Ok((results, rig))
     }
+}
+
+/// It comes after the cache's runs, since it writes behind the cache.
+async fn add_store_alone(results: &mut Results, rig: &Rig, load: Load) -> Result<()> {
+    let Some(address) = rig.redis_address() else { return Ok(()) };
+    for zipf in distinct(results.runs.iter().map(|run| run.variant.zipf)) {
+        let workload = StoreAlone {
+            micro: Micro::new(results.keys, zipf)?,
+            redis: redis_server::connect(address).await?,
+            dataset: rig.dataset.clone(),
+        };
+        let run = driver::measure(workload, load, "the store alone");
+        let (measured, before) = tokio::join!(run, CpuClocks::read_after(rig, load.warm_up));
+        let measured = measured.flawless()?;
+        let cpu = CpuClocks::read(rig).per_workflow_since(&before, measured.workflows());
+        results.store_alone.push(Baseline {
+            zipf,
+            speed: Speed::new(&measured),
+            cpu_micros_per_workflow: cpu,
+        });
+    }
+    Ok(())
 }

@@ -19,8 +19,9 @@ use crate::{
         driver::{median, micros},
         plot::{Marks, Plot},
         progress,
-        report::{Goal, Section, Target},
+        report::Section,
         rig::{Setup, Stage, wait_until},
+        target::{Goal, Target},
     },
     output,
 };

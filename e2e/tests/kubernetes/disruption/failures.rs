@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use causalmesh_e2e::Metrics;
 use serde_json::{Value, json};
 
 use super::faults::{Process, cut_off_second_machine, drop_packets};
@@ -83,6 +84,8 @@ async fn the_ring_outlasts_a_deaf_operator_a_stopped_api_server_and_dead_watches
     while since.elapsed().as_secs() < 35 {
         load.run.advance(50).await;
     }
+    let metrics = Metrics::scrape(format!("{address}:8080").parse().unwrap()).await.unwrap();
+    assert_eq!(metrics.sum("operator_leader"), 0.0, "its Lease has lapsed");
     drop(stopped);
     cache.ready().await;
     assert_eq!(cache.processes().await, processes);

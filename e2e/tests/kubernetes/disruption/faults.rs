@@ -8,7 +8,7 @@ use nix::{
 };
 use serde_json::Value;
 
-use crate::support::{Tool, repository, setting, text};
+use crate::support::{Tool, setting, text};
 
 /// A process of the test cluster, seen from outside its namespaces.
 pub struct Process(pub Pid);
@@ -67,7 +67,7 @@ impl<F: FnMut()> Drop for Undo<F> {
 
 fn cluster(words: &str) -> Tool {
     setting("CLUSTER_DIR");
-    Tool::new(repository().join("e2e/test-cluster/cluster"), words)
+    Tool::new(causalmesh_test_servers::checkout().join("e2e/test-cluster/cluster"), words)
 }
 
 pub async fn cut_off_second_machine() -> Undo<impl FnMut()> {

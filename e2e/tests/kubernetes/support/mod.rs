@@ -8,7 +8,7 @@ use std::{fmt::Debug, time::Duration};
 pub use cache::{Cache, connect};
 pub use namespace::Namespace;
 use tokio::time::{Instant, sleep};
-pub use tools::{Tool, get, helm, image, kubectl, redis, repository, setting};
+pub use tools::{Tool, get, helm, image, kubectl, may, redis, setting};
 
 /// Pods start slowly on a busy machine, and the kubelet backs off.
 const PATIENCE: Duration = Duration::from_secs(180);

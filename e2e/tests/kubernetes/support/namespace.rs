@@ -3,7 +3,10 @@ use serde_json::{Value, json};
 
 use super::{Cache, Tool, get, kubectl, operator, text};
 
-/// A namespace that enforces restricted pod security. It is deleted when this is dropped.
+const DEFAULT: &str = "default";
+
+/// A namespace. One that a test has made enforces restricted pod security, and is deleted when this
+/// is dropped.
 pub struct Namespace {
     pub name: String,
 }
@@ -13,6 +16,11 @@ impl Namespace {
     pub async fn new(purpose: &str) -> Self {
         operator::install().await;
         Self::bare(purpose).await
+    }
+
+    /// Where the documentation's commands work.
+    pub fn of_the_reader() -> Self {
+        Self { name: DEFAULT.into() }
     }
 
     pub async fn bare(purpose: &str) -> Self {
@@ -103,7 +111,9 @@ impl Drop for Namespace {
             ))
             .run_blocking();
         }
-        kubectl(&format!("delete namespace {} --wait=false --ignore-not-found", self.name))
-            .run_blocking();
+        if self.name != DEFAULT {
+            kubectl(&format!("delete namespace {} --wait=false --ignore-not-found", self.name))
+                .run_blocking();
+        }
     }
 }

@@ -1,11 +1,8 @@
 //! kubectl and Helm, for what a user does, and plain reads of the API, for looking.
 
-use std::{
-    ffi::OsStr,
-    path::{Path, PathBuf},
-    process::Stdio,
-};
+use std::{ffi::OsStr, process::Stdio};
 
+use causalmesh_test_servers::checkout;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use serde_json::Value;
 use tokio::{io::AsyncWriteExt, process::Command, sync::OnceCell};
@@ -17,10 +14,6 @@ pub fn setting(name: &str) -> String {
 
 pub fn image() -> String {
     setting("CAUSALMESH_TEST_IMAGE")
-}
-
-pub fn repository() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
 }
 
 /// A command that can reach only the cluster under test.
@@ -41,7 +34,7 @@ pub fn helm(words: &str) -> Tool {
 impl Tool {
     pub fn new(program: impl AsRef<OsStr>, words: &str) -> Self {
         let mut command = Command::new(program);
-        command.args(words.split_whitespace()).current_dir(repository()).kill_on_drop(true);
+        command.args(words.split_whitespace()).current_dir(checkout()).kill_on_drop(true);
         command.env("KUBECONFIG", setting("CAUSALMESH_TEST_KUBECONFIG"));
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         Self { command, input: String::new() }
@@ -118,6 +111,16 @@ pub async fn get(path: &str) -> Value {
     match client.request(http::Request::get(path).body(Vec::new()).unwrap()).await {
         Err(kube::Error::Api(status)) if status.is_not_found() => Value::Null,
         answer => answer.unwrap_or_else(|error| panic!("GET {path}: {error}")),
+    }
+}
+
+/// Whether `account`, written as `NAMESPACE:NAME`, has the right to do this.
+pub async fn may(account: &str, action: &str) -> bool {
+    let question = kubectl(&format!("auth can-i {action} --as system:serviceaccount:{account}"));
+    match question.attempt().await.unwrap_or_else(|denial| denial).lines().next() {
+        Some("yes") => true,
+        Some("no") => false,
+        other => panic!("can-i {action}: {other:?}"),
     }
 }
 

@@ -6,11 +6,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use causalmesh_test_servers::{Page, checkout};
 use serde_json::Value;
 
 /// A path from the top of the repository.
 pub fn path(relative: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(relative)
+    checkout().join(relative)
 }
 
 /// A YAML or JSON file.
@@ -28,13 +29,13 @@ pub fn rules_in(file: &Value) -> Vec<Value> {
     groups.iter().flat_map(|group| group["rules"].as_array().unwrap().clone()).collect()
 }
 
-fn manual() -> String {
-    fs::read_to_string(path("docs/monitoring.md")).unwrap()
+fn manual() -> Page {
+    Page::open("docs/monitoring.md")
 }
 
 /// The text under a second-level heading of the manual.
 pub fn section(heading: &str) -> String {
-    let manual = manual();
+    let manual = manual().text;
     let text = manual.split("\n## ").find_map(|text| text.strip_prefix(&format!("{heading}\n")));
     text.unwrap_or_else(|| panic!("the manual has no section {heading}")).into()
 }
@@ -42,11 +43,8 @@ pub fn section(heading: &str) -> String {
 /// The manual's YAML examples that have this key, of which there must be one at least.
 pub fn examples(key: &str) -> Vec<Value> {
     let manual = manual();
-    let blocks = manual.split("```").filter_map(|block| block.strip_prefix("yaml\n"));
-    let blocks = blocks.filter(|block| block.contains(&format!("{key}:")));
-    let examples = Vec::from_iter(blocks.map(|block| serde_yaml::from_str(block).unwrap()));
-    assert!(!examples.is_empty(), "the manual has no example with {key}");
-    examples
+    let blocks = manual.samples("yaml", &format!("{key}:"));
+    blocks.into_iter().map(|block| serde_yaml::from_str(block).unwrap()).collect()
 }
 
 /// The manual's job for a Prometheus without the Prometheus Operator.

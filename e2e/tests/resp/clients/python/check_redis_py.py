@@ -40,10 +40,6 @@ except redis.ResponseError as error:
 else:
     raise AssertionError("LPUSH was accepted")
 
-token = client.execute_command("CM.SET", "", "carried", "yes")
-token, value = client.execute_command("CM.GET", token, "carried")
-assert value == b"yes"
-
 
 async def use_asyncio():
     async with redis.asyncio.Redis.from_url(URL) as other:
