@@ -83,10 +83,10 @@ impl Passwords {
         // Taken first, so that the node never reports a file that it has not read.
         let file_digest = file_digest(path);
         let lines = read_lines(path)?;
-        if lines.iter().any(|line| line == "#" || line.starts_with("# ")) {
+        if lines.iter().any(|line| line.starts_with('#')) {
             return Err(FileError::content(
                 path,
-                "every line is a password, so a comment would be one too: remove it",
+                "every line is a password, so a comment would be one too: let none start with #",
             ));
         }
         if !lines

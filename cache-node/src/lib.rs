@@ -15,7 +15,9 @@ mod process;
 mod resp;
 mod server;
 mod threads;
+mod variables;
 mod watched;
 
 pub use options::{LogFormat, Options};
 pub use process::main;
+pub use variables::variable_warnings;

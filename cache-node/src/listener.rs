@@ -46,7 +46,7 @@ pub(crate) fn make_room_for_connections() {
         Ok(OPEN_FILES..) => {}
         Ok(limit) => tracing::warn!(
             limit,
-            "this many connections would stall the node: raise the hard limit on open files to {OPEN_FILES}"
+            "the limit on open files is too low for 10,000 clients: raise the hard limit to {OPEN_FILES}"
         ),
         Err(error) => {
             tracing::warn!(%error, "cannot raise the limit on open files: set it to {OPEN_FILES}")

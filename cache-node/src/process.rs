@@ -18,6 +18,7 @@ use crate::{LogFormat, Options, error::NodeError, server::Server, threads};
 /// Runs a node until SIGTERM or SIGINT. It takes over the process's log and panic handling.
 pub fn main(options: Options) -> ExitCode {
     start_logging(&options);
+    crate::variable_warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
     // One live byte keeps a whole huge page resident, which would take the node far past its limit.
     #[cfg(target_os = "linux")]
     if let Err(error) = nix::sys::prctl::set_thp_disable(true) {

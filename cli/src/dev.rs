@@ -49,6 +49,9 @@ pub async fn run(args: Args) -> Result<bool> {
         peer_proxies: Vec::new(),
         node_flags: Vec::new(),
     };
+    for warning in causalmesh_node::variable_warnings() {
+        output::note(format_args!("warning: {warning}"));
+    }
     let mut stop = pin!(stop_requested()?);
     let mut cluster = tokio::select! {
         cluster = LocalCluster::start(plan) => cluster?,

@@ -62,7 +62,8 @@ pub struct ClusterSpec {
     /// Stops the operator from changing pods, Secrets and other objects. It still keeps the ring and the status.
     #[serde(default, skip_serializing_if = "Not::not")]
     pub paused: bool,
-    /// Added to every object that the operator makes, pods too. A change replaces the pods, and restarts the operator's Redis.
+    /// Added to the objects that the operator makes, pods too, but not to a default volume claim that
+    /// exists already. A change replaces the pods, and restarts the operator's Redis.
     #[serde(default, skip_serializing_if = "is_default")]
     pub common_labels: BTreeMap<String, String>,
     /// How each node caches. A change replaces the pods one at a time.

@@ -209,11 +209,13 @@ fn mismatch(observed: &Observed) -> Option<Problem> {
             pod.report.as_ref().filter(|report| report.store_up && report.store_id != 0)?;
         Some((pod, report.store_id))
     });
-    let (member, id) = with_store.clone().find(|(pod, _)| pod.is_in(observed.ring))?;
+    let members = with_store.clone().filter(|(pod, _)| pod.is_in(observed.ring));
+    let dissenters = |id: u64| members.clone().filter(|(_, other)| *other != id).count();
+    let (member, id) = members.clone().min_by_key(|(_, id)| dissenters(*id))?;
     let (stray, _) = with_store.into_iter().find(|(_, other)| *other != id)?;
     let message = format!(
-        "{} reaches another store than {}. Undo the change of the store's URL and delete that pod, \
-         or scale to 0 and back to move.",
+        "{} reaches another store than {}. Undo the change of the store's URL and delete the pods \
+         that followed it, or scale to 0 and back to move.",
         stray.name, member.name
     );
     Some(Problem::new(Reason::StoreMismatch, message))
@@ -310,6 +312,16 @@ mod tests {
             assert_eq!(said(&status, "Ready"), "True RingComplete");
             assert_eq!(status.conditions[0].observed_generation, Some(1));
         }
+    }
+
+    #[test]
+    fn the_member_that_is_alone_on_its_store_is_named() {
+        let (mut pods, ring) = sound(3);
+        for (pod, id) in pods.iter_mut().zip([7, 8, 8]) {
+            pod.report.as_mut().unwrap().store_id = id;
+        }
+        let message = observe(&resource(json!({})), &pods, &ring, 0).conditions.remove(0).message;
+        assert!(message.starts_with("demo-0 reaches another store than demo-1"), "{message}");
     }
 
     #[test]

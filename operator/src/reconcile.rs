@@ -195,7 +195,8 @@ impl Pass<'_> {
         let credentials = match self.stored.credentials(&self.names)? {
             None => Credentials::generate(spec.credentials.revisions, inputs, now)?,
             Some(mut credentials) => {
-                let mut redis_has_them = None;
+                let needs_redis = spec.store.url_secret.is_none() && spec.replicas > 0;
+                let mut redis_has_them = needs_redis.then_some(false);
                 if let Some(pod) = &self.redis {
                     let passwords = credentials.redis_passwords();
                     redis_has_them = Some(match redis.update(pod, &passwords).await {

@@ -123,8 +123,8 @@ pub enum Unreadable {
 pub struct Found {
     /// For the first keys asked for, in order: at least one, and more while they fit the byte limit.
     pub versions: Vec<Result<Version, Unreadable>>,
-    /// As in [`Heads`]. A version without a dot may stand for any of these writes.
-    pub trimmed: Clock,
+    /// A version without a dot may stand for any of the trimmed writes.
+    pub heads: Heads,
 }
 
 /// A part of the log.

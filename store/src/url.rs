@@ -7,6 +7,9 @@ use percent_encoding::percent_decode_str;
 
 use crate::StoreError;
 
+/// The options that say where the data is.
+const PLACES: [&str; 6] = ["prefix", "schema", "dbname", "host", "hostaddr", "port"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Backend {
     Sqlite,
@@ -55,9 +58,9 @@ impl StoreUrl {
         let (path, query) = tail.split_once('?').unwrap_or((tail, ""));
 
         let pairs = || query.split('&').filter(|pair| !pair.is_empty());
-        let shown: Vec<_> = pairs()
-            .filter(|pair| pair.starts_with("prefix=") || pair.starts_with("schema="))
-            .collect();
+        let says_where =
+            |pair: &&str| pair.split_once('=').is_some_and(|it| PLACES.contains(&it.0));
+        let shown: Vec<_> = pairs().filter(says_where).collect();
         // Other libraries take `;password=` or `,password=`, and these parts are shown in the log.
         let has_stray_option = |pair: &&str| pair.matches('=').count() > 1;
         if hosts.contains('=') || path.contains('=') || shown.iter().any(has_stray_option) {

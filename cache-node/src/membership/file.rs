@@ -65,7 +65,7 @@ fn parse(text: &str, in_force: Option<&Ring>) -> Result<Ring, String> {
     if ring.members.is_empty() {
         return Err("the ring has no members: list at least one".into());
     }
-    if let Some(last) = in_force.filter(|last| last.cluster_id == ring.cluster_id) {
+    if let Some(last) = in_force {
         check_succession(last, &ring, text)?;
     }
     Ok(ring)
@@ -74,6 +74,19 @@ fn parse(text: &str, in_force: Option<&Ring>) -> Result<Ring, String> {
 /// A file that stops between two members or within a port is valid by itself, so only the ring in
 /// force can give it away. Where it cannot, the whole file must still get in, at an equal epoch.
 fn check_succession(last: &Ring, ring: &Ring, text: &str) -> Result<(), String> {
+    let is_cut =
+        |now: &str, before: &str| text.ends_with(now) && now != before && before.starts_with(now);
+    let final_member = ring.members.last().and_then(|now| Some((now, last.member(now.slot)?)));
+    let has_cut_address = final_member.is_some_and(|(now, before)| {
+        is_cut(&now.peer_address, &before.peer_address)
+            || is_cut(&now.client_address, &before.client_address)
+    });
+    if has_cut_address || is_cut(&ring.cluster_id, &last.cluster_id) {
+        return Err("the file stops within a value: if it is whole, end its last line".into());
+    }
+    if ring.cluster_id != last.cluster_id {
+        return Ok(());
+    }
     let epoch = ring.epoch;
     if epoch < last.epoch {
         return Err(format!(
@@ -83,15 +96,6 @@ fn check_succession(last: &Ring, ring: &Ring, text: &str) -> Result<(), String> 
     }
     if epoch == last.epoch && ring.members.len() < last.members.len() {
         return Err(format!("members are missing from epoch {epoch}: if that is meant, raise it"));
-    }
-    let is_cut =
-        |now: &str, before: &str| text.ends_with(now) && now != before && before.starts_with(now);
-    let final_member = ring.members.last().and_then(|now| Some((now, last.member(now.slot)?)));
-    if final_member.is_some_and(|(now, before)| {
-        is_cut(&now.peer_address, &before.peer_address)
-            || is_cut(&now.client_address, &before.client_address)
-    }) {
-        return Err("the file stops within an address: if it is whole, end its last line".into());
     }
     Ok(())
 }
@@ -150,10 +154,14 @@ mod tests {
         let members = format!("members:\n{}", (0..3).map(member).collect::<String>());
         let epoch_first = format!("clusterId: demo\nepoch: 11\n{members}");
         let epoch_last = format!("clusterId: demo\n{members}epoch: 12\n");
+        let id_last = format!("epoch: 12\n{members}clusterId: demo\n");
         let in_force = parse(&epoch_first, None).unwrap();
-        for (file, in_force) in
-            [(FILE, None), (&epoch_first, Some(&in_force)), (&epoch_last, Some(&in_force))]
-        {
+        for (file, in_force) in [
+            (FILE, None),
+            (&epoch_first, Some(&in_force)),
+            (&epoch_last, Some(&in_force)),
+            (&id_last, Some(&in_force)),
+        ] {
             for end in 0..file.trim_end().len() {
                 assert!(parse(&file[..end], in_force).is_err(), "{:?}", &file[..end]);
             }

@@ -105,7 +105,7 @@ spec:
               commonLabels:
                 additionalProperties:
                   type: string
-                description: Added to every object that the operator makes, pods too. A change replaces the pods, and restarts the operator's Redis.
+                description: Added to the objects that the operator makes, pods too, but not to a default volume claim that exists already. A change replaces the pods, and restarts the operator's Redis.
                 type: object
               credentials:
                 description: The passwords and peer certificates. The operator generates them by default. They change without a restart.

@@ -140,6 +140,9 @@ impl Error {
 /// The innermost cause. The layers above it say only "transport error".
 pub(crate) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     let root = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
-    root.downcast_ref::<tonic::Status>()
-        .map_or_else(|| root.to_string(), |status| status.message().to_owned())
+    match root.downcast_ref::<tonic::Status>() {
+        Some(status) if status.message().is_empty() => status.code().to_string(),
+        Some(status) => status.message().to_owned(),
+        None => root.to_string(),
+    }
 }

@@ -174,7 +174,7 @@ async fn a_broken_password_or_certificate_file_leaves_the_last_in_force() {
     let warnings = || node.log().matches("WARN").count();
     for (file, text) in [
         ("password", "\n".to_owned()),
-        ("password", "# the new one\nsecond\n".to_owned()),
+        ("password", "#the new one\nsecond\n".to_owned()),
         ("peer/tls.key", ca.issue(&[TLS_NAME]).key),
     ] {
         let before = warnings();

@@ -170,8 +170,8 @@ fn random_password() -> String {
 pub fn parse_password(bytes: &[u8]) -> Result<String, &'static str> {
     let password = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).trim_ascii();
     // A node would take it for a comment.
-    if password == b"#" || password.starts_with(b"# ") {
-        return Err("a password cannot start with # and a space");
+    if password.starts_with(b"#") {
+        return Err("a password cannot start with #");
     }
     let fits = (1..=MAX_PASSWORD_BYTES).contains(&password.len())
         && password.iter().all(|byte| matches!(byte, b' '..=b'~'));

@@ -14,7 +14,7 @@ const MAX_TARGETS: usize = 8;
 /// What the node knew to be logged before it sent a request. Only this may be compared with the
 /// answer, since the ring can bring newer writes while the answer is on its way.
 #[derive(Clone, Debug)]
-struct Known {
+pub(super) struct Known {
     logged: Clock,
     ends: Vec<(Dot, Stamp)>,
 }
@@ -167,15 +167,19 @@ impl<T> Node<T> {
         self.start_cold(heads);
     }
 
-    fn known(&self) -> Known {
+    pub(super) fn known(&self) -> Known {
         let mut logged = self.catch_up.wanted.clone();
         logged.join(self.icache.received());
         Known { logged, ends: self.icache.ends().collect() }
     }
 
+    pub(super) fn check_heads(&mut self, known: &Known, heads: &Heads) {
+        self.went_backwards |= !known.is_kept_by(heads) && self.config.follows(Rule::Regression);
+    }
+
     /// Checks the store against what was known, and says whether the node can go on.
     fn accept_heads(&mut self, known: &Known, heads: &Heads) -> bool {
-        self.went_backwards |= !known.is_kept_by(heads) && self.config.follows(Rule::Regression);
+        self.check_heads(known, heads);
         self.appends.note_heads(heads);
         if self.is_serving() && !self.holds(&heads.trimmed) && self.config.follows(Rule::ColdStart)
         {

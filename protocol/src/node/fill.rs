@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::{Node, PATIENCE, RETRY_PAUSE, ReadMode, StoreRequest, read::ReadId};
-use crate::{Clock, Found, Micros, Now, Stamp, Unreadable, Version, rule::Rule};
+use super::{Node, PATIENCE, RETRY_PAUSE, ReadMode, StoreRequest, catch_up::Known, read::ReadId};
+use crate::{Clock, Found, Heads, Micros, Now, Stamp, Unreadable, Version, rule::Rule};
 
 const MAX_FILLS_IN_FLIGHT: usize = 8;
 const MAX_KEYS_IN_FILL: usize = 512;
@@ -53,7 +53,7 @@ pub(super) struct Fills {
     pins: BTreeMap<Bytes, Pin>,
     /// Keys to read, by turn.
     queue: BTreeMap<u64, Bytes>,
-    in_flight: BTreeMap<FillId, Vec<Bytes>>,
+    in_flight: BTreeMap<FillId, (Vec<Bytes>, Known)>,
     uncovered: Vec<Uncovered>,
     uncovered_bytes: usize,
     last_fill: FillId,
@@ -136,11 +136,14 @@ impl Fills {
 impl<T> Node<T> {
     pub fn handle_found(&mut self, now: Now, id: u64, found: Option<Found>) {
         self.now = now;
-        let mut keys = self.fills.in_flight.remove(&id).expect("this read is out").into_iter();
-        if found.is_none() {
-            self.fills.retry_at = now.steady + RETRY_PAUSE;
+        let (keys, known) = self.fills.in_flight.remove(&id).expect("this read is out");
+        match &found {
+            // Reads have a connection of their own, which alone may lead to a stale copy of the store.
+            Some(found) => self.check_heads(&known, &found.heads),
+            None => self.fills.retry_at = now.steady + RETRY_PAUSE,
         }
-        let Found { versions, trimmed } = found.unwrap_or_default();
+        let Found { versions, heads: Heads { trimmed, .. } } = found.unwrap_or_default();
+        let mut keys = keys.into_iter();
         for (version, key) in versions.into_iter().zip(&mut keys) {
             let Ok(version) = version else {
                 self.install(&key, id, version);
@@ -182,6 +185,7 @@ impl<T> Node<T> {
         if !self.can_fill() {
             return None;
         }
+        let known = self.known();
         let fills = &mut self.fills;
         fills.last_fill += 1;
         let id = fills.last_fill;
@@ -193,7 +197,7 @@ impl<T> Node<T> {
             let pin = fills.pins.get_mut(key).expect("a queued key is pinned");
             (pin.last_sent, pin.resident) = (id, self.ccache.stamp(key));
         }
-        fills.in_flight.insert(id, keys.clone());
+        fills.in_flight.insert(id, (keys.clone(), known));
         Some(StoreRequest::Read { id, keys, max_bytes: self.config.batch_bytes() })
     }
 

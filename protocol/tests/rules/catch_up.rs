@@ -71,6 +71,19 @@ fn a_poll_notices_lost_writes_even_if_their_dots_were_used_again() {
 }
 
 #[test]
+fn a_read_that_reaches_a_stale_copy_of_the_store_shows_nothing_of_it() {
+    let mut mesh = Cluster::new(1);
+    mesh.publish(0, vec![set("k", "old")]);
+    let copy = mesh.store.clone();
+    mesh.publish(0, vec![set("k", "new")]);
+    mesh.store = copy;
+    let read = mesh.start_read(0, &new_session(), &["k"], ReadMode::Fresh);
+    mesh.serve(0);
+    assert!(mesh.node(0).store_went_backwards());
+    assert!(mesh.reply(read).is_none_or(|reply| reply.is_err()));
+}
+
+#[test]
 fn a_slow_poll_that_the_ring_has_overtaken_is_no_sign_of_loss() {
     let mut mesh = Cluster::new(2);
     mesh.idle(POLL_INTERVAL);

@@ -289,7 +289,7 @@ impl Store {
                 break;
             }
         }
-        Found { versions, trimmed: self.clock(|log| log.trimmed) }
+        Found { versions, heads: self.heads() }
     }
 
     /// Slots take turns, so a page may hold a write without those that it depends on.

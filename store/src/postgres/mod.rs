@@ -142,7 +142,7 @@ impl Connection for PostgresConnection {
         };
         Ok(Found {
             versions: values.into_iter().enumerate().map(version).collect(),
-            trimmed: heads(&row)?.trimmed,
+            heads: heads(&row)?,
         })
     }
 

@@ -102,16 +102,21 @@ impl Target {
         password: Option<&[u8]>,
     ) -> Result<(Client, AbortOnDropHandle<()>), Failure> {
         let (last, earlier) = self.configs.split_last().expect("a split has a part");
+        // A host that answers and refuses says more than a later one that is down.
+        let mut refusal = None;
         for config in earlier {
             // The library limits only the TCP handshake, which a frozen server's kernel completes.
             let limit = config.get_connect_timeout().copied().unwrap_or(ADDRESS_TIMEOUT);
-            if let Ok(answer @ (Ok(_) | Err(Failure::Login(_)))) =
-                timeout(limit, self.connect_to(config.clone(), password)).await
-            {
-                return answer;
+            match timeout(limit, self.connect_to(config.clone(), password)).await {
+                Ok(answer @ (Ok(_) | Err(Failure::Login(_)))) => return answer,
+                Ok(Err(Failure::Store(error @ StoreError::Config(_)))) => refusal = Some(error),
+                _ => {}
             }
         }
-        self.connect_to(last.clone(), password).await
+        match (self.connect_to(last.clone(), password).await, refusal) {
+            (Err(Failure::Store(StoreError::Unavailable(_))), Some(refusal)) => Err(refusal.into()),
+            (answer, _) => answer,
+        }
     }
 
     async fn connect_to(

@@ -131,7 +131,7 @@ impl Connection for RedisConnection {
             .into_iter()
             .map(|key| found_version(key, horizon, heads.now))
             .collect::<Result<_, _>>()?;
-        Ok(Found { versions, trimmed: heads.trimmed })
+        Ok(Found { versions, heads })
     }
 
     async fn read_log(

@@ -39,10 +39,10 @@ impl<C: Connection> Lane<C> {
             if let Some((_, error)) = last_failure.as_ref().filter(|(ended, _)| *ended > called) {
                 return Err(error.clone());
             }
-            let result = self.source.connect::<C>().await.map(Arc::new);
-            *self.current.lock() = result.clone().ok().map(|it| (it, self.source.era()));
+            let result = self.source.connect::<C>().await.map(|(it, era)| (Arc::new(it), era));
+            *self.current.lock() = result.clone().ok();
             *last_failure = result.as_ref().err().map(|error| (Instant::now(), error.clone()));
-            result
+            result.map(|(connection, _)| connection)
         };
         timeout_at(called + CALL_TIMEOUT, connecting).await.unwrap_or_else(|_| Err(timed_out()))
     }

@@ -28,6 +28,7 @@ pub(super) struct Source {
 struct Resolved<C: Connection> {
     target: C::Target,
     passwords: Vec<Option<Vec<u8>>>,
+    era: u64,
 }
 
 impl Source {
@@ -57,24 +58,25 @@ impl Source {
         if std::mem::replace(&mut *self.description.lock(), description.clone()) != description {
             self.retire_connections();
         }
-        Ok(Resolved { target, passwords })
+        Ok(Resolved { target, passwords, era: self.era() })
     }
 
-    pub async fn connect<C: Connection>(self: &Arc<Self>) -> Result<C, StoreError> {
+    /// Also returns the era of the URL that it has used.
+    pub async fn connect<C: Connection>(self: &Arc<Self>) -> Result<(C, u64), StoreError> {
         let source = Arc::clone(self);
         let connecting = async {
             let resolved = tokio::task::spawn_blocking(move || source.resolve::<C>()).await;
-            let Resolved { target, passwords } =
+            let Resolved { target, passwords, era } =
                 resolved.map_err(|error| StoreError::Unavailable(error.to_string()))??;
             let (last, earlier) =
                 passwords.split_last().expect("there is a password to try, if only none");
             for password in earlier {
                 match C::establish(&target, password.as_deref()).await {
                     Err(Failure::Login(_)) => {}
-                    result => return Ok(result?),
+                    result => return Ok((result?, era)),
                 }
             }
-            Ok(C::establish(&target, last.as_deref()).await?)
+            Ok((C::establish(&target, last.as_deref()).await?, era))
         };
         tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or_else(|_| {
             let seconds = CONNECT_TIMEOUT.as_secs();

@@ -45,7 +45,7 @@ pub(super) fn read(
     max_bytes: usize,
 ) -> Result<Found, StoreError> {
     let state = State::checked(db, id)?;
-    let mut found = Found { versions: Vec::new(), trimmed: state.heads(db)?.trimmed };
+    let mut found = Found { versions: Vec::new(), heads: state.heads(db)? };
     let mut bytes = 0;
     for key in keys {
         let version = read_key(db, key, state.horizon)?;

@@ -52,6 +52,11 @@ pub fn assert_names(text: &str, cause: &str) {
     assert!(text.contains(cause), "{text:?} does not name {cause:?}");
 }
 
+fn sqlite3(store: &Path, command: &str) {
+    let status = std::process::Command::new("sqlite3").arg(store).arg(command).status();
+    assert!(status.expect("install sqlite3").success(), "{command}");
+}
+
 /// Starting one takes seconds, so tests that do it no harm share it.
 pub async fn shared_postgres() -> &'static Postgres {
     static SERVER: OnceCell<Postgres> = OnceCell::const_new();
@@ -229,10 +234,10 @@ impl Bed {
     pub async fn back_up(&self, file: &Path) {
         let name = file.to_str().unwrap();
         match &self.server {
-            Server::Sqlite(_) => drop(self.sql(&format!("VACUUM INTO '{name}'")).await),
+            Server::Sqlite(path) => sqlite3(path, &format!(".backup '{name}'")),
             Server::Redis(server) => {
-                server.cli(&["SAVE"]).await;
-                fs::copy(server.folder().join("dump.rdb"), file).unwrap();
+                server.cli(&["CONFIG", "SET", "repl-diskless-sync-delay", "0"]).await;
+                server.cli(&["--rdb", name]).await;
             }
             Server::Postgres { server, schema } => {
                 drop(server.client("pg_dump", &["-Fc", "-n", schema, "-f", name]).await)
@@ -243,9 +248,11 @@ impl Bed {
     pub async fn restore(&mut self, file: &Path) {
         match &mut self.server {
             Server::Sqlite(path) => {
-                let _ = fs::remove_dir_all(path.parent().unwrap());
-                fs::create_dir(path.parent().unwrap()).unwrap();
-                fs::write(path, fs::read(file).unwrap()).unwrap();
+                // Opening a backup may leave files beside it.
+                let copy = self.folder.path().join("restored.db");
+                fs::write(&copy, fs::read(file).unwrap()).unwrap();
+                fs::create_dir_all(path.parent().unwrap()).unwrap();
+                sqlite3(path, &format!(".restore '{}'", copy.display()));
             }
             Server::Redis(server) => {
                 fs::copy(file, server.folder().join("dump.rdb")).unwrap();

@@ -71,6 +71,8 @@ async fn a_url_may_name_several_hosts_or_a_socket() {
         .await,
         open(format!("postgres://?user=postgres&dbname=postgres&{socket}")).await,
     );
+    let mistyped = format!("postgres://postgres@{},{}/typo", server.address(), down.address());
+    assert_names(&refusal_of(config_of(&mistyped)).await, "\"typo\" does not exist");
 }
 
 #[tokio::test]

@@ -65,7 +65,10 @@ async fn a_description_says_where_the_data_is_and_no_more() {
             "postgres://localhost:1,localhost:2/db?password=secret&schema=s",
             "postgres://localhost:1,localhost:2/db?schema=s",
         ),
-        ("postgresql://user@/db?host=/tmp/none", "postgresql:///db"),
+        (
+            "postgresql://user@?host=/tmp/none&port=1&sslmode=disable&dbname=db",
+            "postgresql://?host=/tmp/none&port=1&dbname=db",
+        ),
     ] {
         assert_eq!(store_at(url).describe(), description);
     }

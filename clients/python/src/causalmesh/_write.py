@@ -62,6 +62,8 @@ def to_entries(writes: Iterable[Write]) -> list[pb.Entry]:
 
 def to_ttl_ms(ttl: Seconds) -> int:
     """Rounds up, because on the wire zero means no expiry."""
+    if not isinstance(in_seconds(ttl), int | float):
+        raise TypeError(f"a time to live is seconds or a timedelta, not {type(ttl).__name__}")
     if not 0 < in_seconds(ttl) <= _MAX_TTL:
         raise errors.InvalidRequestError(
             f"the time to live is {ttl}: give more than zero and at most 100 years"

@@ -123,7 +123,7 @@ async fn random_calls_agree_with_a_model(bed: Bed) {
         }
         let found = store.read(id, &KEYS.map(Bytes::from), usize::MAX).await.unwrap();
         assert_eq!(found.versions, KEYS.map(|key| Ok(model.read(key.as_bytes()))), "step {step}");
-        let page = store.read_log(id, &found.trimmed, usize::MAX).await.unwrap();
+        let page = store.read_log(id, &found.heads.trimmed, usize::MAX).await.unwrap();
         assert!(page.writes.iter().eq(model.log.iter().map(|(write, _)| write)), "step {step}");
         assert_eq!(
             (&page.heads.clock, &page.heads.trimmed, page.heads.highest),

@@ -44,7 +44,7 @@ async fn the_log_is_trimmed_by_the_time_of_the_append(bed: Bed) {
     assert_eq!((&heads.trimmed, &heads.clock), (&[2, 0, 1].into(), &[2, 0, 1].into()));
     assert_eq!(heads.last_stamps, [b.write.stamp, c.write.stamp]);
     let found = first.store.read(first.id, &["a".into()], 1).await.unwrap();
-    assert_eq!((found.versions, found.trimmed), (vec![Ok(version_of(&a))], heads.trimmed));
+    assert_eq!((found.versions, found.heads.trimmed), (vec![Ok(version_of(&a))], heads.trimmed));
 }
 
 async fn a_slots_log_is_trimmed_to_its_size(bed: Bed) {
